@@ -1,0 +1,1 @@
+"""Purge soft-deleted rows from OpenStack databases while the service runs."""

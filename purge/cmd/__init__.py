@@ -1,0 +1,1 @@
+"""The purge-manage command. Nothing outside this package prints."""

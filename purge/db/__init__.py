@@ -1,0 +1,1 @@
+"""The engine. Only :mod:`purge.db.api` is public."""

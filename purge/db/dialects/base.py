@@ -1,0 +1,166 @@
+"""What the engine asks of a database, with the answers that most of them share."""
+
+import abc
+import contextlib
+import datetime
+import enum
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.schema import flags, reflection
+from purge.schema.tables import Columns, Schema, Table
+
+Condition = sa.ColumnElement[bool]
+Expression = sa.ColumnElement[Any]
+Values = tuple[Any, ...]
+
+
+class Fault(enum.Enum):
+    """What a driver's error means for the transaction that met it."""
+
+    #: A deadlock, a lock timeout or a failed serialisation.
+    CONTENTION = enum.auto()
+    #: A foreign key refused the delete: a row has come to refer to it.
+    REFERRED_TO = enum.auto()
+    #: The transaction or statement passed one of the server's size limits.
+    TOO_LARGE = enum.auto()
+    DISCONNECTED = enum.auto()
+    #: The server refused the account, or has no such database.
+    REFUSED_LOGIN = enum.auto()
+    DENIED = enum.auto()
+    OTHER = enum.auto()
+
+
+class Dialect(abc.ABC):
+    #: Whether a foreign key is sure to refuse the delete of a row in use.
+    enforces_foreign_keys = True
+    #: Whether a DELETE over a range of keys leaves the other rows in it unlocked.
+    deletes_by_range = True
+    #: Whether several connections can write at once.
+    has_concurrent_writers = True
+    #: The most values to put into one statement.
+    max_values = 2000
+    #: What to install for each driver module, where pip knows it by another name.
+    driver_packages: Mapping[str, str] = {}
+
+    # Connections
+
+    def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
+        """Vet a URL, and make connecting with it give up after ``timeout`` seconds."""
+        return url.update_query_dict({"connect_timeout": str(timeout), **url.query})
+
+    def verify_exists(self, url: sa.URL) -> None:  # noqa: B027
+        """Refuse a database that connecting would create."""
+
+    @abc.abstractmethod
+    def session(
+        self, connection: sa.Connection
+    ) -> contextlib.AbstractContextManager[None]:
+        """Set a connection up for purging, and afterwards put it back as it was."""
+
+    def begin(self, connection: sa.Connection, *, write: bool) -> None:  # noqa: B027
+        """Run the first statements of a transaction."""
+
+    def rest_after(self, seconds: float) -> float:
+        """Return how long to leave the database alone after a write of this length."""
+        return 0
+
+    @abc.abstractmethod
+    def classify(self, error: BaseException) -> Fault:
+        """Say what an error of the driver means."""
+
+    # The catalogue
+
+    def read_schema(self, connection: sa.Connection) -> Schema:
+        """Describe the default schema, and the outside tables that refer into it."""
+        schema = reflection.reflect(connection, self._table_names(connection))
+        for other, name in self._outside_referrers(connection):
+            schema |= reflection.reflect(connection, [name], other)
+        return schema
+
+    def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
+        """Return the tables' rough sizes, as far as they can be had without a scan."""
+        return {}
+
+    def _table_names(self, connection: sa.Connection) -> list[str]:
+        return sa.inspect(connection).get_table_names()
+
+    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
+        return []
+
+    # Expressions
+
+    def exact(self, column: Expression) -> Expression:
+        """Return a column in a form whose values come back to it unchanged."""
+        return column
+
+    def is_set(self, column: Expression, flag: flags.Flag) -> Condition:
+        if flag is flags.Flag.STRING:
+            return sa.func.lower(column).not_in(flags.LIVE_STRINGS)
+        if isinstance(column.type, sa.Boolean):
+            return column == sa.true()
+        return column != 0
+
+    def has_date(self, column: Expression) -> Condition:
+        return column.is_not(None)
+
+    def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
+        return column <= moment.replace(tzinfo=None)
+
+    def comparable(self, column: Expression, other: Expression) -> Expression:
+        """Return a parent's column in a form that can be compared with a child's."""
+        return column
+
+    def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
+        """Match the rows that have any of these tuples, in which nothing is NULL."""
+        if len(columns) == 1:
+            return self.exact(columns[0]).in_([value for (value,) in values])
+        return sa.tuple_(*map(self.exact, columns)).in_(values)
+
+    def beyond(self, columns: Sequence[Expression], key: Values) -> Condition:
+        """Match the rows that sort after a key."""
+        return sa.tuple_(*columns) > self._key_literal(columns, key)
+
+    def up_to(self, columns: Sequence[Expression], key: Values) -> Condition:
+        """Match the rows that sort before a key, or with it."""
+        return sa.tuple_(*columns) <= self._key_literal(columns, key)
+
+    def _key_literal(self, columns: Sequence[Expression], key: Values) -> Expression:
+        types = [self.exact(column).type for column in columns]
+        return sa.tuple_(*map(sa.literal, key, types))
+
+    # Statements
+
+    def select_by(
+        self, query: sa.Select[Any], table: Table, by: Columns
+    ) -> sa.Select[Any]:
+        """Make a query find the table's rows through an index on these columns."""
+        return query
+
+    def locking(
+        self, query: sa.Select[Any], table: Table, *, skip: bool
+    ) -> sa.Select[Any]:
+        """Make sure that the rows read cannot change before the transaction ends.
+
+        With ``skip``, rows that others have locked may be left out of the result.
+        """
+        return query
+
+    def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
+        """Delete rows, found through an index on the columns ``by`` if there is one."""
+        return sa.delete(table.sql).where(where)
+
+    @abc.abstractmethod
+    def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
+        """Delete at most ``count`` rows, of a table that need not have a key."""
+
+    @abc.abstractmethod
+    def delete_together(
+        self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
+    ) -> Iterator[int]:
+        """Delete rows that refer to each other, and yield each delete's count.
+
+        The caller has locked them, and has seen that nothing else refers to them.
+        """

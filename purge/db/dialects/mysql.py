@@ -1,0 +1,251 @@
+"""MySQL and MariaDB."""
+
+import contextlib
+import dataclasses
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+
+from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.exception import InvalidInput
+from purge.schema.tables import Columns, Schema, Table
+
+_FAULTS = {
+    Fault.CONTENTION: (1020, 1205, 1213, 3572),
+    Fault.REFERRED_TO: (1217, 1451, 1452),
+    # 1180 is how Galera refuses a write set over wsrep_max_ws_rows or _size.
+    Fault.TOO_LARGE: (1153, 1180, 1197, 1206),
+    # 1047 is a Galera node that is out of sync; 9001 is ProxySQL with no server.
+    Fault.DISCONNECTED: (0, 1040, 1047, 1053, 1927, 2002, 2003, 2006, 2013, 4031, 9001),
+    Fault.REFUSED_LOGIN: (1044, 1045, 1049, 1130, 1698),
+    Fault.DENIED: (1142, 1143, 1227, 1290, 1792),
+}
+
+# Below this a DATETIME is a "zero date", which says nothing of when.
+_FIRST_DATE = datetime.datetime(1000, 1, 1)
+
+_OUTSIDE_REFERRERS = sa.text(
+    "SELECT DISTINCT constraint_schema, table_name"
+    " FROM information_schema.referential_constraints"
+    " WHERE unique_constraint_schema = DATABASE() AND constraint_schema != DATABASE()"
+)
+_TABLES = sa.text(
+    "SELECT table_name AS name, table_rows AS size, table_collation AS collation_name"
+    " FROM information_schema.tables"
+    " WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE'"
+)
+
+
+class MySQL(Dialect):
+    driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
+
+    def __init__(self) -> None:
+        self._skips_locked = False
+        self._collations: dict[str, str] = {}
+
+    def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
+        if not url.database and "read_default_file" not in url.query:
+            raise InvalidInput("the connection URL names no database; end it in /NAME")
+        # oslo.db's default, utf8, cannot carry every character that a key may hold.
+        url = url.update_query_dict({"charset": "utf8mb4", **url.query})
+        return super().prepare_url(url, timeout)
+
+    @contextlib.contextmanager
+    def session(self, connection: sa.Connection) -> Iterator[None]:
+        mariadb = getattr(connection.dialect, "is_mariadb", False)
+        version = connection.dialect.server_version_info or ()
+        self._skips_locked = version >= ((10, 6) if mariadb else (8, 0, 1))
+        settings: dict[str, object] = {
+            # MySQL cannot wait less than a second. MariaDB can refuse to wait at all.
+            "innodb_lock_wait_timeout": 0 if mariadb and version >= (10, 3) else 1,
+            "lock_wait_timeout": 1,
+            "foreign_key_checks": 1,
+            "sql_safe_updates": 0,
+            "time_zone": "+00:00",
+        }
+        if mariadb and version >= (10, 3, 18):
+            settings["in_predicate_conversion_threshold"] = 0
+
+        with connection.begin():
+            names = [*settings, "log_bin", "binlog_format"]
+            *before, logs, log_format = connection.execute(
+                sa.select(*(sa.literal_column(f"@@{name}") for name in names))
+            ).one()
+        # READ COMMITTED cannot be logged by statement, and REPEATABLE READ keeps a
+        # lock on each row that a DELETE passes over.
+        self.deletes_by_range = not (logs and log_format == "STATEMENT")
+        level = "READ COMMITTED" if self.deletes_by_range else "REPEATABLE READ"
+        connection.execution_options(isolation_level=level)
+        with connection.begin():
+            _set(connection, settings)
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                with connection.begin():
+                    _set(connection, dict(zip(settings, before, strict=True)))
+
+    def classify(self, error: BaseException) -> Fault:
+        code = getattr(error, "errno", None) or next(iter(error.args), None)
+        return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
+
+    def read_schema(self, connection: sa.Connection) -> Schema:
+        self._collations = {
+            row.name: row.collation_name for row in connection.execute(_TABLES)
+        }
+        return super().read_schema(connection)
+
+    def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
+        return {row.name: row.size or 0 for row in connection.execute(_TABLES)}
+
+    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
+        return [
+            (schema, name) for schema, name in connection.execute(_OUTSIDE_REFERRERS)
+        ]
+
+    def has_date(self, column: Expression) -> Condition:
+        return column >= _FIRST_DATE
+
+    def comparable(self, column: Expression, other: Expression) -> Expression:
+        # Tables made in different releases often differ in collation, and the
+        # server refuses to choose between two.
+        ours, theirs = self._collation(column), self._collation(other)
+        if ours is None or theirs is None or ours == theirs:
+            return column
+        from sqlalchemy.dialects.mysql import CHAR
+
+        return sa.cast(column, CHAR(charset=theirs.partition("_")[0])).collate(theirs)
+
+    def _collation(self, column: Expression) -> str | None:
+        if not isinstance(column.type, sa.String):
+            return None
+        (origin,) = column.base_columns
+        return column.type.collation or self._collations.get(origin.table.name)
+
+    # Row comparisons make the server scan the index from its start, so these two
+    # spell them out.
+
+    def beyond(self, columns: Sequence[Expression], key: Values) -> Condition:
+        first = sa.literal(key[0], columns[0].type)
+        if len(columns) == 1:
+            return columns[0] > first
+        rest = self.beyond(columns[1:], key[1:])
+        return (columns[0] > first) | ((columns[0] == first) & rest)
+
+    def up_to(self, columns: Sequence[Expression], key: Values) -> Condition:
+        first = sa.literal(key[0], columns[0].type)
+        if len(columns) == 1:
+            return columns[0] <= first
+        rest = self.up_to(columns[1:], key[1:])
+        return (columns[0] < first) | ((columns[0] == first) & rest)
+
+    def select_by(
+        self, query: sa.Select[Any], table: Table, by: Columns
+    ) -> sa.Select[Any]:
+        index = _index_name(table, by)
+        if index is None:
+            return query
+        quoted = "`" + index.replace("`", "``") + "`"
+        # The hint is a format string twice over: for SQLAlchemy, then the driver.
+        return query.with_hint(
+            table.sql, f"FORCE INDEX ({quoted.replace('%', '%%%%')})"
+        )
+
+    def locking(
+        self, query: sa.Select[Any], table: Table, *, skip: bool
+    ) -> sa.Select[Any]:
+        return query.with_for_update(skip_locked=skip and self._skips_locked)
+
+    def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
+        index = _index_name(table, by)
+        if index is None:
+            return super().delete(table, where, by)
+        return _DeleteByIndex(table.sql, index, where)
+
+    def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
+        return _DeleteSome(table.sql, where, count)
+
+    def delete_together(
+        self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
+    ) -> Iterator[int]:
+        # InnoDB checks keys row by row, so no order of statements can remove a cycle.
+        # The caller's locks keep new references out while the checks are off.
+        _set(connection, {"foreign_key_checks": 0})
+        try:
+            counts = [
+                connection.execute(self.delete(table, where, table.key)).rowcount
+                for table, where in deletes
+            ]
+        finally:
+            if not connection.invalidated:
+                _set(connection, {"foreign_key_checks": 1})
+        return iter(counts)
+
+
+def _set(connection: sa.Connection, settings: Mapping[str, object]) -> None:
+    assignments = ", ".join(f"SESSION {name} = :{name}" for name in settings)
+    connection.execute(sa.text(f"SET {assignments}"), settings)
+
+
+def _index_name(table: Table, columns: Columns) -> str | None:
+    index = table.index_on(columns) if columns else None
+    return (index.name or "PRIMARY") if index else None
+
+
+class _Statement(sa.Executable, sa.ClauseElement):
+    inherit_cache = False
+
+
+@dataclasses.dataclass(eq=False)
+class _DeleteByIndex(_Statement):
+    """Left alone, the server scans a small table, and locks each live row in it."""
+
+    inherit_cache = False
+    table: sa.Table
+    index: str
+    where: Condition
+
+
+@dataclasses.dataclass(eq=False)
+class _DeleteSome(_Statement):
+    inherit_cache = False
+    table: sa.Table
+    where: Condition
+    count: int
+
+
+@compiles(_DeleteByIndex)
+def _compile_delete_by_index(
+    delete: _DeleteByIndex, compiler: SQLCompiler, **kw: Any
+) -> str:
+    # Only the multiple-table form of DELETE takes an index hint.
+    table = compiler.preparer.format_table(delete.table)
+    index = compiler.preparer.quote_identifier(delete.index)
+    where = _where(delete.table, delete.where, compiler)
+    return f"DELETE FROM {table} USING {table} FORCE INDEX ({index}) WHERE {where}"
+
+
+@compiles(_DeleteSome)
+def _compile_delete_some(delete: _DeleteSome, compiler: SQLCompiler, **kw: Any) -> str:
+    table = compiler.preparer.format_table(delete.table)
+    where = _where(delete.table, delete.where, compiler)
+    return f"DELETE FROM {table} WHERE {where} LIMIT {delete.count:d}"
+
+
+def _where(table: sa.Table, where: Condition, compiler: SQLCompiler) -> str:
+    # The entry tells subqueries that the table is the outer statement's.
+    compiler.stack.append(
+        {
+            "correlate_froms": {table},
+            "asfrom_froms": {table},
+            "selectable": table.select(),
+        }
+    )
+    try:
+        return compiler.process(where)
+    finally:
+        compiler.stack.pop()

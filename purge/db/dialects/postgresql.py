@@ -1,0 +1,177 @@
+"""PostgreSQL."""
+
+import contextlib
+import datetime
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.schema.tables import Schema, Table
+
+_FAULTS = {
+    Fault.CONTENTION: ("40001", "40P01", "55P03"),
+    Fault.REFERRED_TO: ("23001", "23503"),
+    # The account's statement_timeout.
+    Fault.TOO_LARGE: ("57014",),
+    Fault.DISCONNECTED: ("08", "57P", "53300"),
+    Fault.REFUSED_LOGIN: ("28", "3D000"),
+    Fault.DENIED: ("42501", "25006"),
+}
+# libpq gives no code for an error met while connecting.
+_LOGIN_REFUSALS = ("authentication", "password", "does not exist", "pg_hba.conf")
+
+# All local to the transaction, so that nothing outlasts it behind PgBouncer.
+_SETTINGS = {
+    # Well under deadlock_timeout: in a deadlock we give way before the service must.
+    "lock_timeout": "100ms",
+    # Each statement touches one batch, yet the planner would often read the whole
+    # table for it, or spend longer compiling it than running it.
+    "enable_seqscan": "off",
+    "jit": "off",
+}
+
+_TABLES = sa.text(
+    "SELECT c.relname AS name, c.reltuples AS size,"
+    " has_any_column_privilege(c.oid, 'UPDATE') AS lockable"
+    " FROM pg_class c WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition"
+    " AND pg_table_is_visible(c.oid)"
+    " AND c.relnamespace != 'pg_catalog'::regnamespace"
+)
+_OUTSIDE_REFERRERS = sa.text(
+    "SELECT DISTINCT n.nspname, c.relname FROM pg_constraint k"
+    " JOIN pg_class c ON c.oid = k.conrelid"
+    " JOIN pg_namespace n ON n.oid = c.relnamespace"
+    " WHERE k.contype = 'f' AND pg_table_is_visible(k.confrelid)"
+    " AND NOT pg_table_is_visible(c.oid) AND NOT c.relispartition"
+)
+
+
+class PostgreSQL(Dialect):
+    # A list of values travels as one array.
+    max_values = 10_000
+    driver_packages = {"psycopg": "'psycopg[binary]'", "psycopg2": "psycopg2-binary"}
+
+    def __init__(self) -> None:
+        self._may_lock = True
+
+    @contextlib.contextmanager
+    def session(self, connection: sa.Connection) -> Iterator[None]:
+        connection.execution_options(isolation_level="READ COMMITTED")
+        driver: Any = connection.connection.dbapi_connection
+        threshold = getattr(driver, "prepare_threshold", None)
+        if threshold is None:
+            yield
+            return
+        # psycopg 3 prepares repeated statements, which then outlive the purge on the
+        # caller's connection, and which PgBouncer loses.
+        driver.prepare_threshold = None
+        try:
+            yield
+        finally:
+            driver.prepare_threshold = threshold
+
+    def begin(self, connection: sa.Connection, *, write: bool) -> None:
+        if write and not self._may_lock:
+            # FOR UPDATE takes the UPDATE privilege. Without it, this level makes a
+            # delete fail if its row, or one that it cascades to, has changed.
+            connection.exec_driver_sql(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+            )
+        calls = (sa.func.set_config(*setting, True) for setting in _SETTINGS.items())
+        connection.execute(sa.select(*calls))
+
+    def classify(self, error: BaseException) -> Fault:
+        code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
+        if code is not None:
+            found = (f for f, codes in _FAULTS.items() if code.startswith(codes))
+            return next(found, Fault.OTHER)
+        if type(error).__name__ not in (
+            "OperationalError",
+            "InterfaceError",
+            "ConnectionTimeout",
+        ):
+            return Fault.OTHER
+        refused = any(words in str(error) for words in _LOGIN_REFUSALS)
+        return Fault.REFUSED_LOGIN if refused else Fault.DISCONNECTED
+
+    def read_schema(self, connection: sa.Connection) -> Schema:
+        # The catalogue queries are slow under the settings that suit a batch.
+        connection.exec_driver_sql("SET LOCAL enable_seqscan = on")
+        return super().read_schema(connection)
+
+    def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
+        return {row.name: max(0, int(row.size)) for row in connection.execute(_TABLES)}
+
+    def _table_names(self, connection: sa.Connection) -> list[str]:
+        rows = connection.execute(_TABLES).all()
+        self._may_lock = all(row.lockable for row in rows)
+        return [row.name for row in rows]
+
+    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
+        return [
+            (schema, name) for schema, name in connection.execute(_OUTSIDE_REFERRERS)
+        ]
+
+    def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
+        if getattr(column.type, "timezone", False):
+            return column <= moment
+        return super().at_or_before(column, moment)
+
+    def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
+        arrays = [
+            sa.cast(sa.literal(list(items), array), array)
+            for column, items in zip(columns, zip(*values, strict=True), strict=True)
+            for array in [sa.ARRAY(_unsized(column.type))]
+        ]
+        if len(columns) == 1:
+            return columns[0] == sa.any_(arrays[0])
+        return sa.tuple_(*columns).in_(sa.select(*map(sa.func.unnest, arrays)))
+
+    def locking(
+        self, query: sa.Select[Any], table: Table, *, skip: bool
+    ) -> sa.Select[Any]:
+        if not self._may_lock:
+            return query
+        return query.with_for_update(of=table.sql, skip_locked=skip)
+
+    def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
+        # Partitions repeat each other's row addresses, hence the pair.
+        address: list[Expression] = [sa.column("tableoid"), sa.column("ctid")]
+        some = sa.select(*address).select_from(table.sql).where(where).limit(count)
+        return sa.delete(table.sql).where(
+            sa.tuple_(*address).in_(some.correlate(None)), where
+        )
+
+    def delete_together(
+        self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
+    ) -> Iterator[int]:
+        # Foreign keys are checked at the end of a statement, so one must do it all.
+        removed = (
+            sa.delete(table.sql).where(where).returning(sa.null()).cte()
+            for table, where in deletes
+        )
+        counts = (
+            sa.select(sa.func.count()).select_from(rows).scalar_subquery()
+            for rows in removed
+        )
+        return iter(connection.execute(sa.select(*counts)).one())
+
+
+def _unsized(type_: sa.types.TypeEngine[Any]) -> sa.types.TypeEngine[Any]:
+    """Drop a length, to which a cast would cut another table's longer values."""
+    if isinstance(type_, sa.CHAR):
+        return _BlankPadded()
+    if isinstance(type_, sa.VARCHAR):
+        return sa.VARCHAR()
+    if isinstance(type_, sa.Integer):
+        return sa.BigInteger()
+    return type_
+
+
+class _BlankPadded(sa.types.UserDefinedType[str]):
+    cache_ok = True
+
+    def get_col_spec(self, **kw: Any) -> str:
+        return "BPCHAR"

@@ -1,0 +1,171 @@
+"""SQLite."""
+
+import contextlib
+import dataclasses
+import datetime
+import itertools
+import os
+import sqlite3
+import urllib.parse
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.exception import InvalidInput
+from purge.schema import flags, reflection
+from purge.schema.tables import ForeignKey, Schema, Table
+
+_FOREIGN_KEYS = sa.text("SELECT * FROM pragma_foreign_key_list(:name) ORDER BY id, seq")
+_BUSY_MILLISECONDS = 1000
+# The longest that SQLite's busy handler sleeps between two tries for the lock.
+_LONGEST_BUSY_SLEEP = 0.1
+
+
+class SQLite(Dialect):
+    enforces_foreign_keys = False
+    has_concurrent_writers = False
+
+    def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
+        return url
+
+    def verify_exists(self, url: sa.URL) -> None:
+        path = url.database or ""
+        if "uri" in url.query:
+            path = urllib.parse.unquote(path.removeprefix("file:"))
+        in_memory = path in ("", ":memory:") or url.query.get("mode") == "memory"
+        if not in_memory and not os.path.isfile(path):
+            raise InvalidInput(
+                f"the SQLite file {path!r} does not exist; check the path (an absolute"
+                " one needs four slashes: sqlite:////var/lib/service.db)"
+            )
+
+    @contextlib.contextmanager
+    def session(self, connection: sa.Connection) -> Iterator[None]:
+        driver = _driver(connection)
+        (before,) = driver.execute("PRAGMA busy_timeout").fetchone()
+        driver.execute(f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS:d}")
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                driver.execute(f"PRAGMA busy_timeout = {before:d}")
+
+    def begin(self, connection: sa.Connection, *, write: bool) -> None:
+        if write:
+            # oslo.db has begun a deferred transaction, which would not wait for the
+            # write lock. With that lock, nothing changes under us until we commit.
+            _driver(connection).commit()
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def rest_after(self, seconds: float) -> float:
+        # Writers do not queue for the lock: they poll, ever more slowly.
+        return min(seconds / 2, _LONGEST_BUSY_SLEEP)
+
+    def classify(self, error: BaseException) -> Fault:
+        code = getattr(error, "sqlite_errorcode", 0)
+        if code == sqlite3.SQLITE_CONSTRAINT_FOREIGNKEY:
+            return Fault.REFERRED_TO
+        return {
+            sqlite3.SQLITE_BUSY: Fault.CONTENTION,
+            sqlite3.SQLITE_LOCKED: Fault.CONTENTION,
+            sqlite3.SQLITE_CANTOPEN: Fault.REFUSED_LOGIN,
+            sqlite3.SQLITE_NOTADB: Fault.REFUSED_LOGIN,
+            sqlite3.SQLITE_READONLY: Fault.DENIED,
+        }.get(code & 0xFF, Fault.OTHER)
+
+    def read_schema(self, connection: sa.Connection) -> Schema:
+        # SQLAlchemy reads ON DELETE from the table's text and can miss it, and takes
+        # names as they were typed. The pragma is exact.
+        schema = super().read_schema(connection)
+        return {
+            name: dataclasses.replace(
+                table, foreign_keys=tuple(_foreign_keys(connection, table, schema))
+            )
+            for name, table in schema.items()
+        }
+
+    def exact(self, column: Expression) -> Expression:
+        # A date is text here, which may or may not have microseconds.
+        return sa.type_coerce(column, _Stored())
+
+    def is_set(self, column: Expression, flag: flags.Flag) -> Condition:
+        # Any column can hold text, so an integer flag may well say 'False'.
+        return super().is_set(column, flags.Flag.STRING)
+
+    def has_date(self, column: Expression) -> Condition:
+        # julianday() would also take a bare number, or a time of day.
+        looks_like_a_date = self.exact(column).like("____-__-__%")
+        return looks_like_a_date & sa.func.julianday(column).is_not(None)
+
+    def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
+        # julianday() reads every spelling and offset, but only to the millisecond.
+        text = moment.strftime("%Y-%m-%d %H:%M:%S.%f").zfill(26)
+        day, limit = sa.func.julianday(column), sa.func.julianday(text)
+        return (day < limit) | (
+            (day == limit) & (sa.func.replace(column, "T", " ") <= text)
+        )
+
+    def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
+        matches = super().one_of(columns, values)
+        if len(columns) == 1:
+            return matches
+        # SQLite uses no index for a list of tuples, but does for a list of values.
+        return super().one_of(columns[:1], list({row[:1] for row in values})) & matches
+
+    def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
+        rowid: Expression = sa.column("_rowid_")
+        some = sa.select(rowid).select_from(table.sql).where(where).limit(count)
+        return sa.delete(table.sql).where(rowid.in_(some.correlate(None)))
+
+    def delete_together(
+        self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
+    ) -> Iterator[int]:
+        # For callers who switch foreign keys on. It lasts until the transaction ends.
+        connection.exec_driver_sql("PRAGMA defer_foreign_keys = ON")
+        # A cascade may remove a row ahead of its own DELETE, so count them first.
+        counts = [
+            connection.execute(
+                sa.select(sa.func.count()).select_from(table.sql).where(where)
+            ).scalar_one()
+            for table, where in deletes
+        ]
+        for table, where in deletes:
+            connection.execute(sa.delete(table.sql).where(where))
+        return iter(counts)
+
+
+class _Stored(sa.types.UserDefinedType[Any]):
+    """Passes values both ways as SQLite stores them."""
+
+    cache_ok = True
+
+
+def _driver(connection: sa.Connection) -> Any:
+    return connection.connection.dbapi_connection
+
+
+def _foreign_keys(
+    connection: sa.Connection, table: Table, schema: Schema
+) -> Iterator[ForeignKey]:
+    parents = {name.lower(): parent for name, parent in schema.items()}
+    rows = connection.execute(_FOREIGN_KEYS, {"name": table.name}).mappings().all()
+    for _, group in itertools.groupby(rows, key=lambda row: row["id"]):
+        pairs = list(group)
+        parent = parents.get(pairs[0]["table"].lower())
+        if parent is None:
+            continue
+        if pairs[0]["to"] is None:
+            targets = next((i.columns for i in parent.indexes if i.name is None), ())
+        else:
+            spelling = {column.name.lower(): column.name for column in parent.sql.c}
+            targets = tuple(spelling.get(row["to"].lower(), "") for row in pairs)
+        if len(targets) == len(pairs):
+            yield ForeignKey(
+                name=None,
+                columns=tuple(row["from"] for row in pairs),
+                parent=parent.name,
+                parent_columns=targets,
+                on_delete=reflection.delete_action(pairs[0]["on_delete"]),
+            )

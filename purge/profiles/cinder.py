@@ -1,0 +1,82 @@
+"""Cinder's database."""
+
+from purge.profiles import holds, part
+
+SIGNATURES = [["volumes", "volume_glance_metadata", "quality_of_service_specs"]]
+SPANS_RELEASES = True
+
+PURGE_TABLE_LIST = [
+    # Backups
+    "backup_metadata",
+    "backups",
+    # Volumes and snapshots
+    "attachment_specs",
+    "volume_attachment",
+    "transfers",
+    "volume_admin_metadata",
+    "volume_glance_metadata",
+    "volume_metadata",
+    "snapshot_metadata",
+    "snapshots",
+    "iscsi_targets",
+    "volumes",
+    # Groups
+    "cgsnapshots",
+    "consistencygroups",
+    "group_snapshots",
+    "group_volume_type_mapping",
+    "groups",
+    "group_type_projects",
+    "group_type_specs",
+    "group_types",
+    # Volume types
+    "default_volume_types",
+    "encryption",
+    "volume_type_extra_specs",
+    "volume_type_projects",
+    "volume_types",
+    "quality_of_service_specs",
+    # Quotas
+    "reservations",
+    "quota_usages",
+    "quota_classes",
+    "quotas",
+    # Services
+    "messages",
+    "workers",
+    "services",
+    "clusters",
+]
+
+EXEMPT_TABLES = {
+    "driver_initiator_data": "drivers' own data, which is never soft-deleted",
+    "image_volume_cache_entries": "Cinder deletes these rows when it evicts them",
+}
+
+# Columns that only record where a resource came from (volumes.snapshot_id,
+# volumes.source_volid, backups.volume_id) have no link: a backup or a clone is
+# meant to outlive its source.
+LINKS = [
+    part("attachment_specs.attachment_id", "volume_attachment.id"),
+    part("backup_metadata.backup_id", "backups.id"),
+    part("encryption.volume_type_id", "volume_types.id"),
+    part("group_type_projects.group_type_id", "group_types.id"),
+    part("group_type_specs.group_type_id", "group_types.id"),
+    part("group_volume_type_mapping.group_id", "groups.id"),
+    part("quality_of_service_specs.specs_id", "quality_of_service_specs.id"),
+    part("snapshot_metadata.snapshot_id", "snapshots.id"),
+    part("transfers.volume_id", "volumes.id"),
+    part("volume_admin_metadata.volume_id", "volumes.id"),
+    part("volume_attachment.volume_id", "volumes.id"),
+    part("volume_glance_metadata.snapshot_id", "snapshots.id"),
+    part("volume_glance_metadata.volume_id", "volumes.id"),
+    part("volume_metadata.volume_id", "volumes.id"),
+    part("volume_type_extra_specs.volume_type_id", "volume_types.id"),
+    part("volume_type_projects.volume_type_id", "volume_types.id"),
+    # Cinder's models follow these references, though the schema has no key on them.
+    holds("backups.parent_id", "backups.id"),
+    holds("group_snapshots.group_type_id", "group_types.id"),
+    holds("groups.group_type_id", "group_types.id"),
+    holds("snapshots.volume_type_id", "volume_types.id"),
+    holds("volumes.volume_type_id", "volume_types.id"),
+]

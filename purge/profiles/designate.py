@@ -1,0 +1,53 @@
+"""Designate's database. Only zones, once called domains, are soft-deleted."""
+
+from purge.profiles import part, reparent
+
+SIGNATURES = [["zones", "recordsets", "records"], ["domains", "recordsets", "records"]]
+SPANS_RELEASES = True
+
+PURGE_TABLE_LIST = [
+    "records",
+    "recordsets",
+    "shared_zones",
+    "zone_attributes",
+    "domain_attributes",
+    "zone_masters",
+    "zone_tasks",
+    "zone_transfer_accepts",
+    "zone_transfer_requests",
+    "zones",
+    "domains",
+]
+
+_DELETED_AT_ONCE = "Designate deletes these rows at once"
+
+EXEMPT_TABLES = {
+    "blacklists": _DELETED_AT_ONCE,
+    "pool_*": _DELETED_AT_ONCE,
+    "pools": _DELETED_AT_ONCE,
+    "quotas": _DELETED_AT_ONCE,
+    "service_statuses": _DELETED_AT_ONCE,
+    "tlds": _DELETED_AT_ONCE,
+    "tsigkeys": _DELETED_AT_ONCE,
+}
+
+_ZONE_PARTS = [
+    "records",
+    "recordsets",
+    "shared_zones",
+    "zone_attributes",
+    "domain_attributes",
+    "zone_masters",
+    "zone_tasks",
+    "zone_transfer_accepts",
+    "zone_transfer_requests",
+]
+
+LINKS = [
+    *(part(f"{table}.zone_id", "zones.id") for table in _ZONE_PARTS),
+    *(part(f"{table}.domain_id", "domains.id") for table in _ZONE_PARTS),
+    part("records.recordset_id", "recordsets.id"),
+    part("zone_transfer_accepts.zone_transfer_request_id", "zone_transfer_requests.id"),
+    reparent("zones.parent_zone_id", "zones.id"),
+    reparent("domains.parent_domain_id", "domains.id"),
+]

@@ -1,0 +1,131 @@
+"""Finds a profile by its name, module or path, and validates what it says."""
+
+import importlib
+import importlib.metadata
+import os
+import runpy
+import types
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from purge.exception import InvalidInput
+from purge.profiles.definition import LinkRule, Profile
+
+ENTRY_POINT_GROUP = "purge.profiles"
+SHIPPED = ("cinder", "designate", "glance", "manila", "nova")
+
+ProfileSource = str | os.PathLike[str] | types.ModuleType | Profile
+
+
+def load_profile(source: ProfileSource) -> Profile:
+    """Load a registered name, a dotted module name, a ``.py`` file or a module."""
+    if isinstance(source, Profile):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        name = getattr(source, "__name__", type(source).__name__)
+        return _validated(name, {key: getattr(source, key) for key in dir(source)})
+    name = os.fspath(source)
+    try:
+        contents = _contents(name)
+    except (Exception, SystemExit) as error:
+        # A profile is someone else's code: it can fail in any way.
+        raise InvalidInput(_load_failure(name, error)) from error
+    return _validated(name, contents)
+
+
+def registered_names() -> list[str]:
+    found = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
+    return sorted({*SHIPPED, *found.names})
+
+
+def _contents(name: str) -> Mapping[str, Any]:
+    if name.endswith(".py") or os.sep in name:
+        return runpy.run_path(name)
+    if name in SHIPPED:
+        return vars(importlib.import_module(f"purge.profiles.{name}"))
+    for entry in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP, name=name):
+        return vars(entry.load())
+    return vars(importlib.import_module(name))
+
+
+def _load_failure(name: str, error: BaseException) -> str:
+    missing_module = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(
+        f"{error.name}."
+    )
+    missing_file = isinstance(error, FileNotFoundError) and not os.path.exists(name)
+    if missing_module or missing_file or not name:
+        return (
+            f"there is no profile {name!r}; give one of"
+            f" {', '.join(registered_names())}, a module name or the path of a .py file"
+        )
+    cause = " ".join(f"{type(error).__name__}: {error}".split())
+    return f"profile {name!r} cannot be loaded ({cause}); correct the profile"
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str)
+
+
+def _list_of(accepts: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, list | tuple) and all(map(accepts, value))
+
+
+def _names_to(accepts: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, Mapping)
+        and all(_is_text(name) and accepts(item) for name, item in value.items())
+    )
+
+
+_NAMES = _list_of(_is_text), "a list of table names"
+_REASONS = _names_to(_is_text), "a dict of table names to reasons"
+
+#: Each setting of a profile module: its field, its test, and what the test asks.
+_SETTINGS: dict[str, tuple[str, Callable[[Any], bool], str]] = {
+    "PURGE_TABLE_LIST": ("tables", *_NAMES),
+    "EXEMPT_TABLES": ("exempt", *_REASONS),
+    "LINKS": (
+        "links",
+        _list_of(lambda rule: isinstance(rule, LinkRule)),
+        "a list of holds(), part() and reparent() from purge.profiles",
+    ),
+    "WHOLE_TABLES": ("whole", *_NAMES),
+    "ON_REQUEST_TABLES": ("on_request", *_REASONS),
+    "KEEP_ROWS": (
+        "keep",
+        _names_to(_names_to(_list_of(lambda value: isinstance(value, str | int)))),
+        "like {'table': {'column': ['value']}}",
+    ),
+    "SIGNATURES": (
+        "signatures",
+        _list_of(lambda names: bool(names) and _NAMES[0](names)),
+        "a list of lists of table names",
+    ),
+    "SPANS_RELEASES": (
+        "spans_releases",
+        lambda value: isinstance(value, bool),
+        "True or False",
+    ),
+}
+
+
+def _validated(name: str, contents: Mapping[str, Any]) -> Profile:
+    if "PURGE_TABLE_LIST" not in contents:
+        raise InvalidInput(
+            f"profile {name!r} has no PURGE_TABLE_LIST; list its tables, children first"
+        )
+    fields: dict[str, Any] = {}
+    for setting, (field, accepts, expected) in _SETTINGS.items():
+        if setting not in contents:
+            continue
+        value = contents[setting]
+        if not accepts(value):
+            raise InvalidInput(f"{setting} of profile {name!r} must be {expected}")
+        fields[field] = tuple(value) if isinstance(value, list) else value
+    profile = Profile(name=name, **fields)
+    for table in profile.tables:
+        if table in profile.exempt:
+            raise InvalidInput(
+                f"profile {name!r} both lists and exempts {table}; remove one of them"
+            )
+    return profile

@@ -1,0 +1,142 @@
+"""Manila's database."""
+
+from purge.profiles import holds, part
+
+SIGNATURES = [["shares", "share_access_map", "share_networks"]]
+SPANS_RELEASES = True
+
+# shares.is_soft_deleted is not read. A share in the recycle bin is not flagged, so
+# it is live; once Manila empties the bin it flags the share and leaves that column.
+PURGE_TABLE_LIST = [
+    # Snapshots
+    "share_snapshot_instance_access_map",
+    "share_snapshot_instance_export_locations",
+    "share_snapshot_access_map",
+    "share_snapshot_instances",
+    "share_snapshot_metadata",
+    "share_snapshots",
+    "cgsnapshot_members",
+    "share_group_snapshot_members",
+    # Shares
+    "share_instance_access_map",
+    "share_access_rules_metadata",
+    "share_access_map",
+    "share_instance_export_locations_metadata",
+    "share_instance_export_locations",
+    "share_export_locations",
+    "share_instance_metadata",
+    "encryption_refs",
+    "share_instances",
+    "share_backups",
+    "share_metadata",
+    "transfers",
+    "shares",
+    # Groups
+    "cgsnapshots",
+    "consistency_group_share_type_mappings",
+    "consistency_groups",
+    "share_group_snapshots",
+    "share_group_share_type_mappings",
+    "share_groups",
+    "share_group_type_projects",
+    "share_group_type_share_type_mappings",
+    "share_group_type_specs",
+    "share_group_types",
+    # Servers and networks
+    "network_allocations",
+    "share_server_backend_details",
+    "share_server_share_network_subnet_mappings",
+    "share_servers",
+    "share_network_subnet_metadata",
+    "share_network_subnets",
+    "share_network_security_service_association",
+    "share_networks",
+    "security_services",
+    # Types
+    "project_share_type_quotas",
+    "share_type_extra_specs",
+    "share_type_projects",
+    "share_types",
+    "volume_type_extra_specs",
+    "volume_types",
+    "qos_type_specs",
+    "qos_types",
+    # Quotas
+    "reservations",
+    "quota_usages",
+    "project_user_quotas",
+    "quota_classes",
+    "quotas",
+    # Services
+    "async_operation_data",
+    "backend_info",
+    "drivers_private_data",
+    "messages",
+    "resource_locks",
+    "services",
+    "availability_zones",
+]
+
+LINKS = [
+    # Deleting a share network has not always flagged its associations.
+    part(
+        "share_network_security_service_association.share_network_id",
+        "share_networks.id",
+        never_flagged=True,
+    ),
+    part(
+        "consistency_group_share_type_mappings.consistency_group_id",
+        "consistency_groups.id",
+    ),
+    part("project_share_type_quotas.share_type_id", "share_types.id"),
+    part("qos_type_specs.qos_type_id", "qos_types.id"),
+    part("share_access_map.share_id", "shares.id"),
+    part("share_access_rules_metadata.access_id", "share_access_map.id"),
+    part("share_export_locations.share_id", "shares.id"),
+    part("share_group_share_type_mappings.share_group_id", "share_groups.id"),
+    part("share_group_type_projects.share_group_type_id", "share_group_types.id"),
+    part(
+        "share_group_type_share_type_mappings.share_group_type_id",
+        "share_group_types.id",
+    ),
+    part("share_group_type_specs.share_group_type_id", "share_group_types.id"),
+    part("share_instance_access_map.access_id", "share_access_map.id"),
+    part("share_instance_access_map.share_instance_id", "share_instances.id"),
+    part("share_instance_export_locations.share_instance_id", "share_instances.id"),
+    part(
+        "share_instance_export_locations_metadata.export_location_id",
+        "share_instance_export_locations.id",
+    ),
+    part("share_instance_metadata.share_instance_id", "share_instances.id"),
+    part("share_metadata.share_id", "shares.id"),
+    part(
+        "share_network_subnet_metadata.share_network_subnet_id",
+        "share_network_subnets.id",
+    ),
+    part("share_server_backend_details.share_server_id", "share_servers.id"),
+    part(
+        "share_server_share_network_subnet_mappings.share_server_id", "share_servers.id"
+    ),
+    part("share_snapshot_access_map.share_snapshot_id", "share_snapshots.id"),
+    part(
+        "share_snapshot_instance_access_map.access_id", "share_snapshot_access_map.id"
+    ),
+    part(
+        "share_snapshot_instance_access_map.share_snapshot_instance_id",
+        "share_snapshot_instances.id",
+    ),
+    part(
+        "share_snapshot_instance_export_locations.share_snapshot_instance_id",
+        "share_snapshot_instances.id",
+    ),
+    part("share_snapshot_metadata.share_snapshot_id", "share_snapshots.id"),
+    part("share_type_extra_specs.share_type_id", "share_types.id"),
+    part("share_type_projects.share_type_id", "share_types.id"),
+    part("volume_type_extra_specs.volume_type_id", "volume_types.id"),
+    # Manila's models follow these references, though the schema has no key on them.
+    holds("share_groups.availability_zone_id", "availability_zones.id"),
+    holds(
+        "share_snapshot_instances.share_group_snapshot_id", "share_group_snapshots.id"
+    ),
+    holds("share_snapshot_instances.snapshot_id", "share_snapshots.id"),
+]

@@ -1,0 +1,117 @@
+"""Nova's cell databases. Its API database flags nothing and has no profile."""
+
+from purge.profiles import holds, part
+
+SIGNATURES = [["instances", "instance_system_metadata", "compute_nodes"]]
+SPANS_RELEASES = True
+
+PURGE_TABLE_LIST = [
+    # Instances
+    "instance_actions_events",
+    "instance_actions",
+    "block_device_mapping",
+    "console_auth_tokens",
+    "consoles",
+    "fixed_ips",
+    "instance_extra",
+    "instance_faults",
+    "instance_info_caches",
+    "instance_metadata",
+    "instance_system_metadata",
+    "migrations",
+    "security_group_instance_association",
+    "share_mapping",
+    "tags",
+    "virtual_interfaces",
+    "instances",
+    "instance_id_mappings",
+    # Hosts
+    "pci_devices",
+    "compute_nodes",
+    "services",
+    "task_log",
+    # Caches and EC2 identifiers
+    "bw_usage_cache",
+    "volume_usage_cache",
+    "s3_images",
+    "snapshot_id_mappings",
+    "volume_id_mappings",
+    "snapshots",
+    # Since moved to the API database
+    "aggregate_hosts",
+    "aggregate_metadata",
+    "aggregates",
+    "instance_group_member",
+    "instance_group_policy",
+    "instance_groups",
+    "instance_type_extra_specs",
+    "instance_type_projects",
+    "instance_types",
+    "key_pairs",
+    "reservations",
+    "quota_usages",
+    "project_user_quotas",
+    "quota_classes",
+    "quotas",
+    # Features since removed
+    "agent_builds",
+    "cells",
+    "certificates",
+    "console_pools",
+    "dns_domains",
+    "floating_ips",
+    "networks",
+    "provider_fw_rules",
+    "security_group_default_rules",
+    "security_group_rules",
+    "security_groups",
+]
+
+_PLACEMENT = "placement data, which is never soft-deleted"
+
+EXEMPT_TABLES = {
+    "shadow_*": "holds archived rows, which have a retention of their own",
+    "allocations": _PLACEMENT,
+    "inventories": _PLACEMENT,
+    "resource_provider_aggregates": _PLACEMENT,
+    "resource_providers": _PLACEMENT,
+}
+
+# Listing deleted instances fails on one that has lost its instance_extra.
+WHOLE_TABLES = ["instances"]
+
+# Deleting an instance leaves some of these rows unflagged, in some releases all of
+# a table's, and none of them means anything without the instance.
+_INSTANCE_PARTS = [
+    "block_device_mapping.instance_uuid",
+    "console_auth_tokens.instance_uuid",
+    "consoles.instance_uuid",
+    "instance_actions.instance_uuid",
+    "instance_extra.instance_uuid",
+    "instance_faults.instance_uuid",
+    "instance_info_caches.instance_uuid",
+    "instance_metadata.instance_uuid",
+    "instance_system_metadata.instance_uuid",
+    "migrations.instance_uuid",
+    "security_group_instance_association.instance_uuid",
+    "share_mapping.instance_uuid",
+    "tags.resource_id",
+    "virtual_interfaces.instance_uuid",
+]
+
+# pci_devices.instance_uuid has no link on purpose: the device is hardware that
+# outlives the instance, and the resource tracker frees it without the instance.
+LINKS = [
+    *(part(name, "instances.uuid", never_flagged=True) for name in _INSTANCE_PARTS),
+    part(
+        "instance_actions_events.action_id", "instance_actions.id", never_flagged=True
+    ),
+    part("aggregate_hosts.aggregate_id", "aggregates.id"),
+    part("aggregate_metadata.aggregate_id", "aggregates.id"),
+    part("instance_group_member.group_id", "instance_groups.id"),
+    part("instance_group_policy.group_id", "instance_groups.id"),
+    part("instance_type_extra_specs.instance_type_id", "instance_types.id"),
+    part("instance_type_projects.instance_type_id", "instance_types.id"),
+    # A node that comes back revives its old row, so that this id stays right.
+    holds("instances.compute_id", "compute_nodes.id"),
+]

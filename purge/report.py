@@ -1,0 +1,77 @@
+"""The results of a run, as data."""
+
+import dataclasses
+import datetime
+from typing import Any
+
+
+@dataclasses.dataclass
+class TableReport:
+    """What happened in one table."""
+
+    #: Rows removed, parts included.
+    purged: int = 0
+    #: Expired rows that stay because of another row that stays.
+    held: int = 0
+    #: For each holding table, how many of the held rows it holds.
+    held_by: dict[str, int] = dataclasses.field(default_factory=dict)
+    #: Flagged rows that stay because they have no deletion date.
+    undated: int = 0
+    #: Expired rows that stay by a KEEP_ROWS rule of the profile.
+    kept: int = 0
+    #: Rows that were pointed at a new parent, by a ``reparent`` link.
+    reparented: int = 0
+    #: Expired rows left because another connection had them, or their family, in use.
+    busy: int = 0
+    #: The keys of the first few busy rows.
+    busy_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
+    #: Whether ``max_rows`` left rows that could have gone.
+    limited: bool = False
+    seconds: float = 0.0
+
+
+@dataclasses.dataclass
+class Report:
+    """What a run committed, or what a dry run would."""
+
+    #: Rows deleted at or before this moment (UTC) are expired.
+    cutoff: datetime.datetime
+    dry_run: bool = False
+    profile: str = ""
+    #: Whether nothing is left that another run with this cutoff would remove.
+    complete: bool = False
+    #: Whether the counts are only upper bounds: a dry run under ``max_rows``.
+    upper_bound: bool = False
+    #: Why the run ended early: "requested", "max_runtime" or "error".
+    stopped: str | None = None
+    tables: dict[str, TableReport] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    transactions: int = 0
+    longest_transaction_seconds: float = 0.0
+    seconds: float = 0.0
+
+    @property
+    def total(self) -> int:
+        """Rows removed from all tables."""
+        return sum(table.purged for table in self.tables.values())
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the report as ``--format json`` prints it."""
+        fields = dataclasses.asdict(self)
+        tables = fields.pop("tables")
+        cutoff = self.cutoff.isoformat()
+        return {**fields, "cutoff": cutoff, "total": self.total, "tables": tables}
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """Where a run stands, passed to ``on_progress`` after each batch."""
+
+    #: "purging", "examining" or "paused".
+    activity: str
+    #: The table at work; for a pause, its reason.
+    detail: str
+    #: Rows removed so far from all tables.
+    purged: int
+    #: The share of the run that is done, from 0 to 1. An estimate.
+    done: float

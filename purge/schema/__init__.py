@@ -1,0 +1,1 @@
+"""The live schema as a graph of tables and links."""

@@ -1,0 +1,47 @@
+"""The soft-delete conventions: which columns say that a row is deleted, and when."""
+
+import enum
+
+import sqlalchemy as sa
+
+FLAG_COLUMN = "deleted"
+DATE_COLUMN = "deleted_at"
+
+#: The lower-cased values of a string flag that mean "not deleted".
+LIVE_STRINGS = ("false", "0", "")
+
+
+class Flag(enum.Enum):
+    """How a table's ``deleted`` column is read."""
+
+    ABSENT = "absent"
+    BOOLEAN = "boolean"
+    INTEGER = "integer"
+    STRING = "string"
+    #: Of a type with no convention. Every row of the table counts as live.
+    UNREADABLE = "unreadable"
+
+    @property
+    def readable(self) -> bool:
+        return self not in (Flag.ABSENT, Flag.UNREADABLE)
+
+
+def flag_of(table: sa.Table) -> Flag:
+    if FLAG_COLUMN not in table.c:
+        return Flag.ABSENT
+    type_ = table.c[FLAG_COLUMN].type
+    if isinstance(type_, sa.Boolean) or _is_tinyint_1(type_):
+        return Flag.BOOLEAN
+    if isinstance(type_, sa.Integer):
+        return Flag.INTEGER
+    if isinstance(type_, sa.String) and not isinstance(type_, sa.Enum):
+        return Flag.STRING
+    return Flag.UNREADABLE
+
+
+def is_dated(table: sa.Table) -> bool:
+    return DATE_COLUMN in table.c and isinstance(table.c[DATE_COLUMN].type, sa.DateTime)
+
+
+def _is_tinyint_1(type_: object) -> bool:
+    return type(type_).__name__ == "TINYINT" and getattr(type_, "display_width", 0) == 1

@@ -1,0 +1,120 @@
+"""A schema as one profile sees it: its tables, and the links between them."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from purge.profiles.definition import Kind, LinkRule, Profile
+from purge.schema import ordering
+from purge.schema.tables import Columns, ForeignKey, Schema
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    """A reference from rows of ``child`` to rows of ``parent``."""
+
+    child: str
+    columns: Columns
+    parent: str
+    parent_columns: Columns
+    kind: Kind = Kind.HOLDS
+    never_flagged: bool = False
+    #: None for a reference that only the profile knows of.
+    foreign_key: ForeignKey | None = None
+
+    @property
+    def on_delete(self) -> str | None:
+        return self.foreign_key.on_delete if self.foreign_key else None
+
+    def __str__(self) -> str:
+        return (
+            f"{self.child}.{','.join(self.columns)}"
+            f" -> {self.parent}.{','.join(self.parent_columns)}"
+        )
+
+
+class Graph:
+    """Joins a live schema and a profile.
+
+    Whatever the profile declares and this release lacks is left out. A declared
+    kind that the schema cannot honour safely falls back to ``holds``, and
+    ``demoted`` says why.
+    """
+
+    def __init__(self, tables: Schema, profile: Profile) -> None:
+        self.tables = tables
+        self.profile = profile
+        #: The listed tables that exist, in the profile's order.
+        self.listed = [name for name in dict.fromkeys(profile.tables) if name in tables]
+        #: The tables that the profile neither lists nor exempts.
+        self.unlisted = [
+            name
+            for name in tables
+            if name not in profile.tables and profile.exemption(name) is None
+        ]
+        self.demoted: dict[Link, str] = {}
+        self.links = tuple(map(self._honoured, self._merged_links()))
+
+    def links_to(self, parent: str) -> list[Link]:
+        return [link for link in self.links if link.parent == parent]
+
+    def links_from(self, child: str) -> list[Link]:
+        return [link for link in self.links if link.child == child]
+
+    def has(self, rule: LinkRule) -> bool:
+        """Whether the schema has both ends of a declared link."""
+        return all(
+            name in self.tables and self.tables[name].has_columns(columns)
+            for name, columns in (
+                (rule.child, rule.columns),
+                (rule.parent, rule.parent_columns),
+            )
+        )
+
+    def groups(self) -> list[list[str]]:
+        """Return the listed tables children first, those of a cycle together."""
+        edges = [(link.child, link.parent) for link in self.links]
+        return ordering.children_first(self.listed, edges)
+
+    def _merged_links(self) -> Iterator[Link]:
+        links: dict[object, Link] = {}
+        for table in self.tables.values():
+            for key in table.foreign_keys:
+                parent = self.tables.get(key.parent)
+                if parent is None or not parent.has_columns(key.parent_columns):
+                    continue
+                link = Link(table.name, key.columns, key.parent, key.parent_columns)
+                # Of two equal foreign keys, the one that acts on delete counts.
+                if _ends(link) not in links or key.on_delete:
+                    links[_ends(link)] = dataclasses.replace(link, foreign_key=key)
+        for rule in filter(self.has, self.profile.links):
+            declared = Link(rule.child, rule.columns, rule.parent, rule.parent_columns)
+            links[_ends(declared)] = dataclasses.replace(
+                links.get(_ends(declared), declared),
+                kind=rule.kind,
+                never_flagged=rule.never_flagged,
+            )
+        yield from links.values()
+
+    def _honoured(self, link: Link) -> Link:
+        objection = self._objection(link)
+        if objection is None:
+            return link
+        self.demoted[link] = objection
+        return dataclasses.replace(link, kind=Kind.HOLDS, never_flagged=False)
+
+    def _objection(self, link: Link) -> str | None:
+        if link.kind is Kind.HOLDS:
+            return None
+        if not self.tables[link.parent].is_unique(link.parent_columns):
+            return f"no unique key of {link.parent} says which row is meant"
+        child = self.tables[link.child].sql
+        if link.kind is Kind.REPARENT and not all(
+            child.c[name].nullable for name in link.columns
+        ):
+            return "it cannot be set to NULL"
+        return None
+
+
+def _ends(link: Link) -> object:
+    pairs = frozenset(zip(link.columns, link.parent_columns, strict=True))
+    return link.child, link.parent, pairs
