@@ -1,0 +1,1 @@
+"""A small volume service: the demo, the docs' example, the harness's first user."""

@@ -1,0 +1,1 @@
+"""The example service's alembic migrations."""
