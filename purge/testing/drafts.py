@@ -1,0 +1,207 @@
+"""Composes valid rows in memory, with the parents that they need."""
+
+import dataclasses
+import datetime
+import random
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN
+from purge.schema.graph import Graph, Link
+from purge.schema.tables import Columns
+from purge.testing import states
+from purge.testing.blanks import Blanks
+from purge.testing.states import State
+
+Row = dict[str, Any]
+#: Offers a row for a link to refer to; None leaves the link NULL if it can be.
+Chooser = Callable[[Link], Row | None]
+
+_ATTEMPTS = 40
+_DEEPEST_ANCESTRY = 60
+
+
+class CannotMakeRow(ValueError):
+    """No row that the table would accept could be made up."""
+
+
+@dataclasses.dataclass
+class _Draft:
+    table: str
+    row: Row
+    #: Columns that the caller gave or a link settled. The rest may yet change.
+    settled: set[str]
+
+    def agrees_with(self, wanted: Mapping[str, Any]) -> bool:
+        return all(self.row[name] == wanted[name] for name in self.settled & {*wanted})
+
+    def settle(self, values: Mapping[str, Any]) -> None:
+        self.row.update(values)
+        self.settled.update(values)
+
+
+class Drafts:
+    """Rows that are not inserted yet, and fit each other and the stored ones."""
+
+    def __init__(
+        self,
+        connection: sa.Connection,
+        graph: Graph,
+        blanks: Blanks,
+        age: datetime.timedelta,
+        rng: random.Random,
+    ) -> None:
+        self.rows: list[tuple[str, Row]] = []
+        #: The state of the parents that are made because a row needs one.
+        self.parent_state = State.LIVE
+        #: The share of flags that get one of the rarer spellings.
+        self.rare_flags = 0.0
+        self._connection = connection
+        self._graph = graph
+        self._blanks = blanks
+        self._age = age
+        self._rng = rng
+        self._unfinished: list[_Draft] = []
+        self._unique_values: set[object] = set()
+
+    def add(
+        self,
+        table: str,
+        state: State,
+        given: Mapping[str, Any],
+        choose: Chooser = lambda link: None,
+        not_null: Collection[str] = (),
+    ) -> Row:
+        """Draft a row. A state that the table cannot express becomes the nearest."""
+        if len(self._unfinished) > _DEEPEST_ANCESTRY:
+            raise CannotMakeRow(f"the parents that a row of {table} needs never end")
+        for attempt in range(_ATTEMPTS):
+            mark = len(self.rows)
+            draft = _Draft(table, self._blanks.row(table), set())
+            draft.settle(given)
+            self._unfinished.append(draft)
+            try:
+                # A unique key may admit no more children of the rows on offer.
+                self._link(draft, choose if attempt < 3 else lambda _: None, not_null)
+            except CannotMakeRow:
+                self._discard_from(mark)
+                raise
+            finally:
+                self._unfinished.pop()
+            self._write_state(draft, state)
+            clash = self._clash(table, draft.row)
+            if clash is None:
+                self.rows.append((table, draft.row))
+                self._unique_values.update(self._fingerprints(table, draft.row))
+                return draft.row
+            self._discard_from(mark)
+            if set(clash) <= set(given):
+                break
+        raise CannotMakeRow(
+            f"no unused value was found for the unique key ({', '.join(clash or ())})"
+            f" of {table}"
+        )
+
+    def has_any(self, table: str) -> bool:
+        return self._has(table, {})
+
+    def _link(self, draft: _Draft, choose: Chooser, not_null: Collection[str]) -> None:
+        def nullable(link: Link) -> list[str]:
+            names = self._blanks.nullable(draft.table, link.columns)
+            return [n for n in names if n not in draft.settled and n not in not_null]
+
+        # Required links first: an optional one may share a column with them.
+        links = self._blanks.links_from(draft.table)
+        for link in sorted(links, key=lambda link: bool(nullable(link))):
+            pairs = list(zip(link.columns, link.parent_columns, strict=True))
+            wanted = {
+                theirs: draft.row[ours]
+                for ours, theirs in pairs
+                if ours in draft.settled
+            }
+            if None in wanted.values():
+                draft.settle(dict.fromkeys(nullable(link)))
+                continue
+            parent = choose(link)
+            if parent is None or not _serves(parent, link.parent_columns, wanted):
+                if nullable(link):
+                    draft.settle(dict.fromkeys(nullable(link)))
+                    continue
+                if link.foreign_key is None and len(wanted) == len(pairs):
+                    continue  # Without a foreign key, a given value may dangle.
+                parent = self._required_parent(link, wanted)
+            draft.settle({ours: parent[theirs] for ours, theirs in pairs})
+
+    def _required_parent(self, link: Link, wanted: Row) -> Row:
+        if len(wanted) == len(link.parent_columns) and self._has(link.parent, wanted):
+            return wanted
+        # A cycle of NOT NULL references can only end at a row that is under way.
+        for draft in reversed(self._unfinished):
+            if draft.table == link.parent and draft.agrees_with(wanted):
+                key = {name: draft.row[name] for name in link.parent_columns}
+                if None not in key.values() and (
+                    not wanted or not draft.settled.isdisjoint(wanted)
+                ):
+                    draft.settle(key | wanted)
+                    return draft.row
+        return self.add(
+            link.parent, self.parent_state, wanted, not_null=link.parent_columns
+        )
+
+    def _write_state(self, draft: _Draft, state: State) -> None:
+        table = self._graph.tables[draft.table]
+        if not table.flag.readable:
+            return
+        if FLAG_COLUMN not in draft.settled:
+            flag = states.usual_flag(table, state, draft.row, len(self.rows) + 1)
+            if self._rng.random() < self.rare_flags:
+                flag = self._rng.choice([flag, *states.rarer_flags(table, state)])
+            if flag and not self._blanks.allows(draft.table, FLAG_COLUMN, flag):
+                flag = 1  # An integer with a boolean's CHECK constraint.
+            draft.row[FLAG_COLUMN] = flag
+        if table.dated and DATE_COLUMN not in draft.settled:
+            date = states.deletion_date(table, state, self._age, self._rng)
+            draft.row[DATE_COLUMN] = date
+
+    def _clash(self, table: str, row: Row) -> Columns | None:
+        for fingerprint in self._fingerprints(table, row):
+            key = {name: row[name] for name in fingerprint[1]}
+            if fingerprint in self._unique_values or self._is_stored(table, key):
+                return fingerprint[1]
+        return None
+
+    def _fingerprints(
+        self, table: str, row: Row
+    ) -> Iterator[tuple[str, Columns, object]]:
+        for index in self._graph.tables[table].indexes:
+            key = [row.get(name) for name in index.columns]
+            if index.unique and None not in key:
+                # MySQL's unique keys ignore case.
+                yield table, index.columns, tuple(str(item).lower() for item in key)
+
+    def _discard_from(self, mark: int) -> None:
+        for table, row in self.rows[mark:]:
+            self._unique_values.difference_update(self._fingerprints(table, row))
+        del self.rows[mark:]
+
+    def _has(self, table: str, key: Row) -> bool:
+        drafted = (row for name, row in reversed(self.rows) if name == table)
+        return any(_serves(row, (), key) for row in drafted) or self._is_stored(
+            table, key
+        )
+
+    def _is_stored(self, table: str, key: Row) -> bool:
+        if self._blanks.was_empty(table):
+            return False
+        sql = self._graph.tables[table].sql
+        matches = [sql.c[name] == value for name, value in key.items()]
+        query = sa.select(sa.literal(1)).select_from(sql).where(*matches).limit(1)
+        return self._connection.execute(query).first() is not None
+
+
+def _serves(parent: Row, columns: Columns, wanted: Row) -> bool:
+    return all(parent[name] is not None for name in columns) and all(
+        parent[name] == value for name, value in wanted.items()
+    )

@@ -1,0 +1,261 @@
+"""What a purge must do, worked out in memory in the plainest way.
+
+This shares no logic with the engine, on purpose: it is what the engine is tested
+against. Keep it simple enough to be checked by reading.
+"""
+
+import collections
+import datetime
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from purge.profiles.definition import Kind
+from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
+from purge.schema.graph import Graph, Link
+from purge.schema.tables import Columns, Table
+
+Row = dict[str, Any]
+Rows = Mapping[str, list[Row]]
+
+
+class RowId(NamedTuple):
+    """A row's place in the snapshot. Rows need not have keys, or differ at all."""
+
+    table: str
+    position: int
+
+
+def state_of(table: Table, row: Row, cutoff: datetime.datetime) -> str:
+    """Return "expired", "recent", "undated", "live" or "unflagged"."""
+    if table.flag is Flag.ABSENT:
+        return "unflagged"
+    flag = row[FLAG_COLUMN]
+    if table.flag is Flag.UNREADABLE or not flag:
+        return "live"
+    # A CHAR column pads its value with spaces.
+    if isinstance(flag, str) and flag.rstrip(" ").lower() in ("false", "0", ""):
+        return "live"
+    date = row[DATE_COLUMN] if table.dated else None
+    if not isinstance(date, datetime.datetime):
+        return "undated"
+    return "expired" if _in_utc(date) <= _in_utc(cutoff) else "recent"
+
+
+class Model:
+    """The fate of each row of a snapshot, under one cutoff and filter."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        rows: Rows,
+        cutoff: datetime.datetime,
+        tables: Collection[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._graph = graph
+        self.rows = {
+            RowId(table, position): row
+            for table in graph.tables
+            for position, row in enumerate(rows[table])
+        }
+        self.states = {
+            id_: state_of(graph.tables[id_.table], row, cutoff)
+            for id_, row in self.rows.items()
+        }
+        #: The tables that may lose rows.
+        self.purgeable = [
+            table
+            for table in graph.listed
+            if table not in graph.profile.on_request or table in (tables or ())
+        ]
+        self._protected = set(filter(self._matches_keep_rule, self.rows))
+        self._expired = self._in_state("expired") - self._protected
+        self._parents: dict[RowId, list[tuple[Link, RowId]]] = {
+            i: [] for i in self.rows
+        }
+        self._children: dict[RowId, list[tuple[Link, RowId]]] = {
+            i: [] for i in self.rows
+        }
+        for link in graph.links:
+            self._connect(link)
+
+        self._whole_tables = self._tables_under_whole_owners()
+        self._under_whole_owner = self._rows_under_expired_whole_owners()
+        self._free = self._expired - self._under_whole_owner
+        self._removable = {
+            id_ for id_ in self.rows if id_.table in self.purgeable
+        } - self._protected
+        #: The rows that try to go on their own account.
+        self.selected = {
+            id_
+            for id_ in self._free & self._removable
+            if (not tables or id_.table in tables) and self._matches(id_, where or {})
+        }
+        #: The rows that a complete purge removes.
+        self.gone = self.largest_removal(self.selected, self._removable)
+
+    def largest_removal(self, selected: set[RowId], among: set[RowId]) -> set[RowId]:
+        """Return the most rows that have a reason to go and that nothing holds."""
+        while True:
+            reached = self._reached(selected & among, among)
+            unheld = {id_ for id_ in reached if self.referrers(id_) <= reached}
+            if unheld == reached:
+                return reached
+            among = unheld
+
+    def referrers(self, id_: RowId) -> set[RowId]:
+        """Return the rows that hold this one for as long as they stay."""
+        return {
+            child
+            for link, child in self._children[id_]
+            if link.kind is not Kind.REPARENT
+        }
+
+    def owners(self, id_: RowId) -> set[RowId]:
+        """Return the rows that would take this one with them."""
+        return {
+            parent for link, parent in self._parents[id_] if self._carries(link, id_)
+        }
+
+    def family(self, id_: RowId) -> set[RowId]:
+        """Return a row and all that it would take with it as parts."""
+        family = {id_}
+        while fresh := {
+            child
+            for member in family
+            for link, child in self._children[member]
+            if self._carries(link, child) and child not in family
+        }:
+            family |= fresh
+        return family
+
+    def may_go_alone(self, id_: RowId) -> bool:
+        return id_ in self._free
+
+    def survivors(self, gone: set[RowId]) -> dict[RowId, Row]:
+        """Return the other rows as they must be once these are gone."""
+        survivors = {i: dict(row) for i, row in self.rows.items() if i not in gone}
+        for id_, row in survivors.items():
+            for link, parent in self._parents[id_]:
+                if link.kind is Kind.REPARENT and parent in gone:
+                    heir = self._surviving_ancestor(link, parent, gone)
+                    target = {} if heir in (None, id_) else self.rows[heir or id_]
+                    key = map(target.get, link.parent_columns)
+                    row.update(zip(link.columns, key, strict=True))
+        return survivors
+
+    def counts(self) -> dict[str, collections.Counter[str]]:
+        """Return the figures of a complete, unfiltered run: figure, table, number."""
+        staying = {i for i in self.rows if i.table in self.purgeable} - self.gone
+        return {
+            "purged": per_table(self.gone),
+            "held": per_table(staying & self._expired),
+            "undated": per_table(staying & self._in_state("undated")),
+            "kept": per_table(staying & self._protected & self._in_state("expired")),
+        }
+
+    def _reached(self, selected: set[RowId], among: set[RowId]) -> set[RowId]:
+        """Return the selected rows with their parts and expired descendants."""
+        reached, waiting = set(selected), list(selected)
+        while waiting:
+            for link, child in self._children[waiting.pop()]:
+                follows = link.kind is not Kind.REPARENT and child in self._free
+                comes_along = follows or self._carries(link, child)
+                if comes_along and child in among and child not in reached:
+                    reached.add(child)
+                    waiting.append(child)
+        return reached
+
+    def _carries(self, link: Link, child: RowId) -> bool:
+        if link.kind is not Kind.PART:
+            return False
+        if child in self._under_whole_owner and link.parent not in self._whole_tables:
+            return False
+        return link.never_flagged or self.states[child] not in ("live", "recent")
+
+    def _surviving_ancestor(
+        self, link: Link, parent: RowId, gone: set[RowId]
+    ) -> RowId | None:
+        seen = set()
+        while parent in gone:
+            above = [
+                ancestor
+                for upward, ancestor in self._parents[parent]
+                if upward.kind is Kind.REPARENT
+                and upward.parent == link.parent
+                and upward.parent_columns == link.parent_columns
+                and (upward == link or link.child != link.parent)
+            ]
+            if not above or parent in seen:
+                return None
+            seen.add(parent)
+            parent = above[0]
+        return parent
+
+    def _is_listed_part(self, link: Link) -> bool:
+        listed = self._graph.listed
+        return link.kind is Kind.PART and link.child in listed and link.parent in listed
+
+    def _tables_under_whole_owners(self) -> set[str]:
+        """Return the whole tables, and those with a chain of part links to one."""
+        tables = set(self._graph.profile.whole)
+        while fresh := {
+            link.child
+            for link in self._graph.links
+            if self._is_listed_part(link)
+            and link.parent in tables
+            and link.child not in tables
+        }:
+            tables |= fresh
+        return tables
+
+    def _rows_under_expired_whole_owners(self) -> set[RowId]:
+        found: set[RowId] = set()
+        waiting = [i for i in self._expired if i.table in self._graph.profile.whole]
+        while waiting:
+            for link, child in self._children[waiting.pop()]:
+                if self._is_listed_part(link) and child not in found:
+                    found.add(child)
+                    waiting.append(child)
+        return found
+
+    def _connect(self, link: Link) -> None:
+        parents = collections.defaultdict(list)
+        for id_, key in self._keys(link.parent, link.parent_columns):
+            parents[key].append(id_)
+        for child, key in self._keys(link.child, link.columns):
+            for parent in parents[key]:
+                self._parents[child].append((link, parent))
+                self._children[parent].append((link, child))
+
+    def _keys(self, table: str, columns: Columns) -> Iterable[tuple[RowId, object]]:
+        """Yield the table's rows with their values, unless one of these is NULL."""
+        id_ = RowId(table, 0)
+        while id_ in self.rows:
+            key = [self.rows[id_][name] for name in columns]
+            if None not in key:
+                yield id_, tuple(key)
+            id_ = RowId(table, id_.position + 1)
+
+    def _in_state(self, state: str) -> set[RowId]:
+        return {id_ for id_ in self.rows if self.states[id_] == state}
+
+    def _matches_keep_rule(self, id_: RowId) -> bool:
+        rules = self._graph.profile.keep.get(id_.table, {})
+        return any(self.rows[id_].get(name) in kept for name, kept in rules.items())
+
+    def _matches(self, id_: RowId, where: Mapping[str, Any]) -> bool:
+        row = self.rows[id_]
+        return all(
+            name in row
+            and row[name] in (wanted if isinstance(wanted, list | tuple) else [wanted])
+            for name, wanted in where.items()
+        )
+
+
+def per_table(ids: Iterable[RowId]) -> collections.Counter[str]:
+    return collections.Counter(id_.table for id_ in ids)
+
+
+def _in_utc(moment: datetime.datetime) -> datetime.datetime:
+    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)

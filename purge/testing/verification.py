@@ -1,0 +1,254 @@
+"""Purges a database for real, and compares all that happened with the model."""
+
+import collections
+import dataclasses
+import datetime
+import types
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import api
+from purge.profiles import loading
+from purge.report import Report
+from purge.schema.graph import Graph
+from purge.testing import snapshots
+from purge.testing.model import Model, RowId, Rows, per_table
+from purge.testing.rows import AGE_IN_DAYS, read_graph
+
+_ADMIN = types.SimpleNamespace(is_admin=True)
+_EXAMPLES = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Discrepancy:
+    """One way in which a purge departed from the model."""
+
+    #: Such as "wrongly-gone", "wrongly-left", "changed" or "miscounted".
+    kind: str
+    table: str | None
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.table + ': ' if self.table else ''}{self.detail}"
+
+
+@dataclasses.dataclass
+class Verification:
+    """What a purge got wrong, if anything, and how much was put to the test."""
+
+    discrepancies: list[Discrepancy]
+    #: The report of the first real run.
+    report: Report
+    #: The rows of each table before the purge.
+    rows: dict[str, int]
+    #: What the model expects of a complete purge, by table.
+    purged: dict[str, int]
+    held: dict[str, int]
+    #: The tables that the profile neither lists nor exempts.
+    unlisted: list[str]
+    #: Real runs made, the last of which had to remove nothing.
+    runs: int
+
+    def __str__(self) -> str:
+        figures = (
+            f"{sum(self.rows.values())} rows in {len(self.rows)} tables,"
+            f" {sum(self.purged.values())} to purge, {sum(self.held.values())} held:"
+            f" {len(self.discrepancies)} discrepancies"
+        )
+        return "\n  ".join([figures, *map(str, self.discrepancies)])
+
+
+def verify_purge(
+    engine: sa.Engine,
+    profile: loading.ProfileSource | None = None,
+    *,
+    age_in_days: float = AGE_IN_DAYS,
+    max_rows: int | None = None,
+    tables: Collection[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Verification:
+    """Dry-run, then purge until nothing goes, checking each run against the model.
+
+    All rows are read into memory, and nothing else may write meanwhile. Other
+    keywords are passed to ``purge_deleted_rows``, whose errors are not caught.
+    """
+    graph = read_graph(engine, profile)
+    age = datetime.timedelta(days=age_in_days)
+    limit = None if max_rows == -1 else max_rows
+    filtered = bool(tables or where)
+    options.update(engine=engine, profile=profile)
+    options.update({"tables": list(tables)} if tables else {})
+    options.update({"where": where} if where else {})
+
+    def run(before: Rows, *, dry_run: bool = False) -> _Run:
+        earliest = datetime.datetime.now(datetime.UTC).replace(microsecond=0) - age
+        report = api.purge_deleted_rows(
+            _ADMIN, age_in_days, max_rows, dry_run=dry_run, **options
+        )
+        latest = datetime.datetime.now(datetime.UTC) - age
+        cutoff = report.cutoff.replace(tzinfo=report.cutoff.tzinfo or datetime.UTC)
+        # The model takes the report's cutoff only as far as the clock bears it out.
+        model = Model(graph, before, min(max(cutoff, earliest), latest), tables, where)
+        after = snapshots.take(engine, graph)
+        gone = snapshots.missing(graph, before, after)
+        return _Run(graph, model, report, after, gone, limit, filtered)
+
+    start = snapshots.take(engine, graph)
+    dry = run(start, dry_run=True)
+    runs = [run(dry.after)]
+    found = [*dry.dry_run_faults(runs[0].report), *runs[0].faults()]
+    while not found and (runs[-1].gone or len(runs) == 1):
+        runs.append(run(runs[-1].after))
+        found += [
+            dataclasses.replace(fault, detail=f"{fault.detail} (in run {len(runs)})")
+            for fault in runs[-1].faults()
+        ]
+    expected = runs[0].model.counts()
+    if not found and runs[-1].report.complete and not (limit is not None and filtered):
+        removed = per_table(id_ for each in runs for id_ in each.gone)
+        found += _miscounts("rows gone after all runs", removed, expected["purged"])
+    return Verification(
+        discrepancies=found,
+        report=runs[0].report,
+        rows={name: len(rows) for name, rows in start.items()},
+        purged=dict(expected["purged"]),
+        held=dict(expected["held"]),
+        unlisted=graph.unlisted,
+        runs=len(runs),
+    )
+
+
+@dataclasses.dataclass
+class _Run:
+    """One call of the API, with the model of the rows that it started from."""
+
+    graph: Graph
+    model: Model
+    report: Report
+    after: Rows
+    gone: set[RowId]
+    limit: int | None
+    filtered: bool
+
+    def dry_run_faults(self, real: Report) -> Iterator[Discrepancy]:
+        yield from self._rows("dry-run-wrote", "removed", self.gone)
+        for change in self._changes(self.model.rows, self.gone):
+            yield dataclasses.replace(change, kind="dry-run-wrote")
+        if self.limit is None:
+            yield from self._count_faults("the dry run's")
+            return
+        if not self.report.upper_bound:
+            yield Discrepancy("miscounted", None, "a dry run's bound is not labelled")
+        bounds = _figure(self.report, "purged")
+        for table, count in _figure(real, "purged").items():
+            if count > bounds[table]:
+                detail = f"{count} rows went, past the dry run's bound {bounds[table]}"
+                yield Discrepancy("miscounted", table, detail)
+
+    def faults(self) -> Iterator[Discrepancy]:
+        yield from self._rows("wrongly-gone", "removed", self.gone - self.model.gone)
+        yield from self._changes(self.model.survivors(self.gone), set())
+        left = self.model.gone - self.gone
+        if self.limit is None:
+            yield from self._rows("wrongly-left", "left", left)
+            yield from self._count_faults("the report's")
+        else:
+            yield from self._limited_faults(self.limit, left)
+        if not left and not self.report.complete:
+            yield Discrepancy("incomplete", None, "nothing is left, the report denies")
+
+    def _limited_faults(self, limit: int, left: set[RowId]) -> Iterator[Discrepancy]:
+        """Check a run that was free to choose its rows."""
+        model, gone = self.model, self.gone
+        in_use = {id_ for id_ in gone if not model.referrers(id_) <= gone}
+        yield from self._rows("dangling", "removed while referred to", in_use)
+        roots = set(filter(model.may_go_alone, gone))
+        torn = gone.difference(*map(model.family, roots))
+        yield from self._rows("torn-family", "removed without an owner", torn)
+        unowned = per_table(id_ for id_ in gone if not model.owners(id_) & gone)
+        for table, count in unowned.items():
+            if count > limit:
+                yield Discrepancy(
+                    "over-limit", table, f"{count} rows went, not {limit}"
+                )
+        reported = _figure(self.report, "purged")
+        yield from _miscounts("the report's purged", reported, per_table(gone))
+        if self.report.complete and not self.filtered:
+            yield from self._rows("wrongly-left", "left by a complete run", left)
+        elif limit and not gone:
+            # A ring of more rows than the limit cannot go; a single family can.
+            ready = {
+                id_
+                for id_ in model.selected & left
+                if model.largest_removal({id_}, model.family(id_) & left)
+            }
+            yield from self._rows("wrongly-left", "left by a run that took none", ready)
+
+    def _count_faults(self, whose: str) -> Iterator[Discrepancy]:
+        for name, expected in self.model.counts().items():
+            if name == "purged" or not self.filtered:
+                reported = _figure(self.report, name)
+                yield from _miscounts(f"{whose} {name}", reported, expected)
+
+    def _changes(
+        self, expected: Mapping[RowId, dict[str, Any]], gone: set[RowId]
+    ) -> Iterator[Discrepancy]:
+        """Find the rows that are not as expected, of those that are still there."""
+        wanted = collections.defaultdict(list)
+        for id_, row in expected.items():
+            if id_ not in gone:
+                wanted[id_.table].append(row)
+        for name, table in self.graph.tables.items():
+            found = _surplus(self.after[name], wanted[name])
+            lacking = {
+                snapshots.describe(table, row): row
+                for row in _surplus(wanted[name], self.after[name])
+            }
+            for row in found[:_EXAMPLES]:
+                label = snapshots.describe(table, row)
+                differences = [
+                    f"has {column}={row[column]!r}, not {value!r}"
+                    for column, value in lacking.get(label, {}).items()
+                    if value != row[column]
+                ]
+                detail = "; ".join(differences) or "is new or changed"
+                yield Discrepancy("changed", name, f"row {label} {detail}")
+
+    def _rows(self, kind: str, verb: str, ids: set[RowId]) -> Iterator[Discrepancy]:
+        for name, count in sorted(per_table(ids).items()):
+            examples = ", ".join(
+                f"{self.model.states[id_]} "
+                + snapshots.describe(self.graph.tables[name], self.model.rows[id_])
+                for id_ in sorted(i for i in ids if i.table == name)[:_EXAMPLES]
+            )
+            yield Discrepancy(kind, name, f"{count} {verb}, such as {examples}")
+
+
+def _surplus(
+    rows: Iterable[dict[str, Any]], others: Iterable[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    unmatched = collections.Counter(map(snapshots.fingerprint, others))
+    surplus = []
+    for row in rows:
+        fingerprint = snapshots.fingerprint(row)
+        unmatched[fingerprint] -= 1
+        if unmatched[fingerprint] < 0:
+            surplus.append(row)
+    return surplus
+
+
+def _figure(report: Report, name: str) -> collections.Counter[str]:
+    figures = {table: getattr(it, name) for table, it in report.tables.items()}
+    return collections.Counter(figures)
+
+
+def _miscounts(
+    what: str, actual: collections.Counter[str], expected: collections.Counter[str]
+) -> Iterator[Discrepancy]:
+    for table in sorted({*actual, *expected}):
+        if actual[table] != expected[table]:
+            detail = f"{what} is {actual[table]}, not {expected[table]}"
+            yield Discrepancy("miscounted", table, detail)
