@@ -50,6 +50,8 @@ class Profile:
     #: Alternatives: a schema is this service's if it has all tables of any one.
     signatures: tuple[tuple[str, ...], ...] = ()
     spans_releases: bool = False
+    #: For each rule of the checker, the tables or columns that it may pass, and why.
+    accepted: Mapping[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
 
     def exemption(self, table: str) -> str | None:
         """Return why a table is exempt, or None if it is not."""

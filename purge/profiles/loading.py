@@ -44,7 +44,7 @@ def _contents(name: str) -> Mapping[str, Any]:
     if name in SHIPPED:
         return vars(importlib.import_module(f"purge.profiles.{name}"))
     for entry in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP, name=name):
-        return vars(entry.load())
+        return dict(vars(entry.load()))
     return vars(importlib.import_module(name))
 
 
@@ -105,6 +105,11 @@ _SETTINGS: dict[str, tuple[str, Callable[[Any], bool], str]] = {
         "spans_releases",
         lambda value: isinstance(value, bool),
         "True or False",
+    ),
+    "ACCEPTED_WARNINGS": (
+        "accepted",
+        _names_to(_names_to(lambda reason: _is_text(reason) and bool(reason.strip()))),
+        "like {'rule': {'table.column': 'the reason'}}, with no reason left empty",
     ),
 }
 

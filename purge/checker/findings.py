@@ -1,0 +1,90 @@
+"""What the checker finds, as data."""
+
+import dataclasses
+import enum
+from typing import Any
+
+
+class Severity(enum.StrEnum):
+    ERROR = "error"
+    WARNING = "warning"
+
+
+class Rule(enum.StrEnum):
+    UNLISTED_TABLE = "unlisted-table"
+    UNKNOWN_TABLE = "unknown-table"
+    DUPLICATE_TABLE = "duplicate-table"
+    ORDER = "order"
+    CYCLE = "cycle"
+    WHOLE_CYCLE = "whole-cycle"
+    STALE_LINK = "stale-link"
+    STALE_EXEMPTION = "stale-exemption"
+    STALE_SETTING = "stale-setting"
+    UNUSABLE_LINK = "unusable-link"
+    UNREADABLE_FLAG = "unreadable-flag"
+    SHADOW_MISMATCH = "shadow-mismatch"
+    UNINDEXED_KEY = "unindexed-key"
+    CASCADE_TO_LIVE = "cascade-to-live"
+    PERMANENT_HOLD = "permanent-hold"
+    MISSING_LINK = "missing-link"
+    UNDATED_FLAG = "undated-flag"
+
+
+#: The rules that a profile can accept. All others are errors.
+WARNINGS = (
+    Rule.UNINDEXED_KEY,
+    Rule.CASCADE_TO_LIVE,
+    Rule.PERMANENT_HOLD,
+    Rule.MISSING_LINK,
+    Rule.UNDATED_FLAG,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    rule: Rule
+    #: Where a link is at fault, the table that refers.
+    table: str
+    #: The evidence.
+    message: str
+    remedy: str
+    parent: str | None = None
+    #: The columns of ``table`` that are at fault, if any are.
+    columns: tuple[str, ...] = ()
+
+    @property
+    def severity(self) -> Severity:
+        return Severity.WARNING if self.rule in WARNINGS else Severity.ERROR
+
+    @property
+    def subject(self) -> str:
+        """The name by which ACCEPTED_WARNINGS knows this finding."""
+        return f"{self.table}.{','.join(self.columns)}" if self.columns else self.table
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the finding as ``--format json`` prints it."""
+        return {
+            "rule": self.rule.value,
+            "table": self.table,
+            "parent": self.parent,
+            "columns": list(self.columns),
+            "severity": self.severity.value,
+            "message": self.message,
+            "remedy": self.remedy,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    #: Errors first.
+    findings: tuple[Finding, ...]
+    #: The warnings that the profile accepts, each with its reason.
+    accepted: dict[Finding, str]
+
+    @property
+    def errors(self) -> list[Finding]:
+        return [found for found in self.findings if found.severity is Severity.ERROR]
+
+    @property
+    def warnings(self) -> list[Finding]:
+        return [found for found in self.findings if found.severity is Severity.WARNING]

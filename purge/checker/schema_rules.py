@@ -1,0 +1,138 @@
+"""Rules about a schema that a purge would serve badly, whatever its list says."""
+
+from collections.abc import Iterator
+
+from purge.checker import capacity, guessing, scope
+from purge.checker.findings import Finding, Rule
+from purge.profiles.definition import Kind
+from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
+from purge.schema.graph import Graph, Link
+from purge.schema.tables import SHADOW_PREFIX
+
+
+def unreadable_flags(graph: Graph) -> Iterator[Finding]:
+    for name in scope.to_be_listed(graph):
+        table = graph.tables[name]
+        if table.flag is Flag.UNREADABLE:
+            type_ = capacity.describe(table.sql.c[FLAG_COLUMN])
+            yield Finding(
+                Rule.UNREADABLE_FLAG,
+                name,
+                f"{name}.{FLAG_COLUMN} is {type_}, which cannot be read as a flag, so"
+                " every row counts as live",
+                "make it a boolean, an integer or a string, or exempt the table",
+                columns=(FLAG_COLUMN,),
+            )
+
+
+def shadow_mismatches(graph: Graph) -> Iterator[Finding]:
+    for name, table in graph.tables.items():
+        shadow = graph.tables.get(SHADOW_PREFIX + name)
+        if shadow is None:
+            continue
+        for column in dict.fromkeys([*table.sql.c.keys(), *shadow.sql.c.keys()]):
+            loss = capacity.loss(table.sql.c.get(column), shadow.sql.c.get(column))
+            if loss:
+                yield Finding(
+                    Rule.SHADOW_MISMATCH,
+                    shadow.name,
+                    f"{shadow.name} cannot take every row of {name}:"
+                    f" its column {column} {loss}",
+                    f"add a migration that makes it the same as in {name}",
+                    columns=(column,),
+                )
+
+
+def unindexed_keys(graph: Graph) -> Iterator[Finding]:
+    for link in _links_to_purged_rows(graph):
+        if graph.tables[link.child].index_on(link.columns) is None:
+            yield _about(
+                link,
+                Rule.UNINDEXED_KEY,
+                f"{link} has no index, so removing rows of {link.parent} scans all"
+                f" of {link.child}",
+                f"add an index on {link.child} ({', '.join(link.columns)})",
+            )
+
+
+def cascades_to_live_rows(graph: Graph) -> Iterator[Finding]:
+    for link in _links_to_purged_rows(graph):
+        if link.on_delete and not _intends_its_action(graph, link):
+            verb = "remove" if link.on_delete == "CASCADE" else "change"
+            yield _about(
+                link,
+                Rule.CASCADE_TO_LIVE,
+                f"{link} is ON DELETE {link.on_delete}: a purge keeps the parent of a"
+                f" live row, but any other DELETE would {verb} that row",
+                "drop the ON DELETE action, or declare what is meant in LINKS:"
+                " part(..., never_flagged=True) or reparent(...)",
+            )
+
+
+def permanent_holds(graph: Graph) -> Iterator[Finding]:
+    purgeable, listed = scope.purgeable(graph), scope.to_be_listed(graph)
+    for link in _links_to_purged_rows(graph):
+        if link.child in purgeable or link.kind is Kind.REPARENT:
+            continue
+        flag = graph.tables[link.child].flag
+        if link.child not in listed:
+            cause, remedy = "is not purged", "list it, and make it a part in LINKS"
+        elif flag is Flag.ABSENT:
+            cause, remedy = "has no flag and no owner", "make it a part in LINKS"
+        elif flag.readable:
+            cause, remedy = "has no date and no owner", "make it a part in LINKS"
+        else:
+            continue  # An error already, with a remedy of its own.
+        yield _about(
+            link,
+            Rule.PERMANENT_HOLD,
+            f"{link.child} {cause}, so its rows hold those of {link.parent} for good"
+            f" ({link})",
+            f"{remedy}; or accept this, if the service deletes these rows itself",
+        )
+
+
+def missing_links(graph: Graph) -> Iterator[Finding]:
+    for link in guessing.likely_links(graph):
+        yield _about(
+            link,
+            Rule.MISSING_LINK,
+            f"{link} looks like a reference, but has no foreign key and no link, so a"
+            " purge can leave it dangling",
+            "declare it in LINKS with holds() or part(); or accept this, if it may"
+            " outlive what it names",
+        )
+
+
+def undated_flags(graph: Graph) -> Iterator[Finding]:
+    for name in scope.to_be_listed(graph):
+        table = graph.tables[name]
+        if table.flag.readable and not table.dated:
+            date = table.sql.c.get(DATE_COLUMN)
+            lack = (
+                f"no {DATE_COLUMN}"
+                if date is None
+                else f"its {DATE_COLUMN} is {capacity.describe(date)}"
+            )
+            yield Finding(
+                Rule.UNDATED_FLAG,
+                name,
+                f"{name} has a {FLAG_COLUMN} flag but {lack}, so its rows never expire",
+                f"give it a {DATE_COLUMN} of type DateTime; or accept this, if its"
+                " rows only go as parts",
+            )
+
+
+def _links_to_purged_rows(graph: Graph) -> list[Link]:
+    purgeable = scope.purgeable(graph)
+    return [link for link in graph.links if link.parent in purgeable]
+
+
+def _intends_its_action(graph: Graph, link: Link) -> bool:
+    if link.kind is Kind.PART:
+        return link.never_flagged or graph.tables[link.child].flag is Flag.ABSENT
+    return link.kind is Kind.REPARENT and link.on_delete == "SET NULL"
+
+
+def _about(link: Link, rule: Rule, message: str, remedy: str) -> Finding:
+    return Finding(rule, link.child, message, remedy, link.parent, link.columns)
