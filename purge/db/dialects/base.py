@@ -15,6 +15,7 @@ from purge.schema.tables import Columns, Schema, Table
 Condition = sa.ColumnElement[bool]
 Expression = sa.ColumnElement[Any]
 Values = tuple[Any, ...]
+Query = sa.Select[Any]
 
 
 class Fault(enum.Enum):

@@ -225,27 +225,12 @@ def _compile_delete_by_index(
     # Only the multiple-table form of DELETE takes an index hint.
     table = compiler.preparer.format_table(delete.table)
     index = compiler.preparer.quote_identifier(delete.index)
-    where = _where(delete.table, delete.where, compiler)
+    where = compiler.process(delete.where, **kw)
     return f"DELETE FROM {table} USING {table} FORCE INDEX ({index}) WHERE {where}"
 
 
 @compiles(_DeleteSome)
 def _compile_delete_some(delete: _DeleteSome, compiler: SQLCompiler, **kw: Any) -> str:
     table = compiler.preparer.format_table(delete.table)
-    where = _where(delete.table, delete.where, compiler)
+    where = compiler.process(delete.where, **kw)
     return f"DELETE FROM {table} WHERE {where} LIMIT {delete.count:d}"
-
-
-def _where(table: sa.Table, where: Condition, compiler: SQLCompiler) -> str:
-    # The entry tells subqueries that the table is the outer statement's.
-    compiler.stack.append(
-        {
-            "correlate_froms": {table},
-            "asfrom_froms": {table},
-            "selectable": table.select(),
-        }
-    )
-    try:
-        return compiler.process(where)
-    finally:
-        compiler.stack.pop()

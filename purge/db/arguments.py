@@ -1,0 +1,61 @@
+"""Validates numbers that come from a caller, before anything is touched."""
+
+import datetime
+import math
+import numbers
+from typing import Any
+
+from purge.exception import InvalidInput
+
+#: The largest count that every database takes in a LIMIT.
+LARGEST_COUNT = 2**31 - 1
+#: A century. An older cutoff can only be a mistake, such as seconds given for days.
+LARGEST_AGE = 36_525
+
+
+def number(name: str, value: Any, least: float, most: float) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not least <= value <= most:
+        span = "up" if math.isinf(most) else f"to {most:,}"
+        raise InvalidInput(
+            f"{name} must be a number from {least:,} {span}, not {_shown(value)}"
+        )
+    return float(value)
+
+
+def count(name: str, value: Any, most: int = LARGEST_COUNT, hint: str = "") -> int:
+    is_whole = isinstance(value, int) and not isinstance(value, bool)
+    if not is_whole or not 1 <= value <= most:
+        raise InvalidInput(
+            f"{name} must be a whole number from 1 to {most:,}{hint},"
+            f" not {_shown(value)}"
+        )
+    return int(value)
+
+
+def cutoff(age_in_days: Any) -> datetime.datetime:
+    age = number("age_in_days", age_in_days, 0, LARGEST_AGE)
+    return datetime.datetime.now(datetime.UTC) - datetime.timedelta(days=age)
+
+
+def row_limit(max_rows: Any) -> int | None:
+    if max_rows is None or max_rows == -1:
+        return None
+    return count("max_rows", max_rows, hint=", or -1 for no limit")
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def table_names(tables: Any) -> list[str]:
+    """Return the tables named. None means all, which an empty list must never."""
+    if tables is None:
+        return []
+    if isinstance(tables, str) or not tables:
+        raise InvalidInput(
+            f"tables must be a list of table names, or None for all,"
+            f" not {_shown(tables)}"
+        )
+    return list(tables)

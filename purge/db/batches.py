@@ -1,0 +1,93 @@
+"""Commits one batch at a time for a run: paces it, limits it and records it."""
+
+import threading
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from purge.db import removal
+from purge.db.control import Control
+from purge.db.pacing import Pacer, Pacing
+from purge.db.removal import Outcome, Removal
+from purge.db.rules import Rules
+from purge.db.session import Session, TooLarge
+from purge.exception import DatabaseError
+from purge.report import Report, TableReport
+
+
+class Batches:
+    def __init__(
+        self,
+        rules: Rules,
+        pacing: Pacing,
+        control: Control,
+        report: Report,
+        max_rows: int | None,
+    ) -> None:
+        self.rules = rules
+        self.control = control
+        self.pacer = Pacer(pacing)
+        self._sleep = pacing.sleep
+        self._report = report
+        self._max_rows = max_rows
+        self._own: dict[str, int] = {}
+        self._recording = threading.Lock()
+        self._last_seconds = 0.0
+
+    def allowance(self, table: str, wanted: int) -> int:
+        """Return how many of the wanted rows ``max_rows`` still lets a table lose."""
+        if self._max_rows is None:
+            return wanted
+        return min(wanted, self._max_rows - self._own.get(table, 0))
+
+    def commit(
+        self, session: Session, table: str, size: int, work: Callable[[Removal], None]
+    ) -> Outcome:
+        """Remove about ``size`` rows in one transaction, or raise Conflict."""
+
+        def transaction(connection: sa.Connection) -> Outcome:
+            batch = Removal(connection, self.rules)
+            work(batch)
+            return batch.finish()
+
+        def took_effect(connection: sa.Connection, outcome: Outcome) -> bool:
+            return removal.took_effect(connection, self.rules, outcome)
+
+        self._rest(session)
+        try:
+            outcome = session.write(transaction, took_effect)
+        except TooLarge as error:
+            if size <= 1 or size > self.pacer.limit == 1:
+                raise DatabaseError(
+                    f"the server refuses even the smallest transaction on {table}"
+                    f" ({error}); raise that limit of the server"
+                ) from error
+            self.pacer.refused(size)
+            raise
+        self._record(outcome, session.seconds)
+        self.control.tell("purging", table)
+        return outcome
+
+    def _rest(self, session: Session) -> None:
+        # Before a batch and not after it, so that a stop finds its rows recorded and
+        # a run does not end with a sleep.
+        if self._report.transactions:
+            rest = self.rules.dialect.rest_after(self._last_seconds)
+            self.control.wait(max(self._sleep, rest))
+        self.control.checkpoint()
+
+    def _record(self, outcome: Outcome, seconds: float) -> None:
+        report = self._report
+        with self._recording:
+            self.pacer.observe(outcome.rows, seconds)
+            self._last_seconds = seconds
+            report.transactions += 1
+            report.longest_transaction_seconds = max(
+                report.longest_transaction_seconds, seconds
+            )
+            for table, count in outcome.purged.items():
+                report.tables[table].purged += count
+            for table, count in (+outcome.reparented).items():
+                report.tables.setdefault(table, TableReport()).reparented += count
+            for table, count in outcome.own.items():
+                self._own[table] = self._own.get(table, 0) + count

@@ -1,0 +1,64 @@
+"""Finds out what a database is, and what an operator should know before a purge."""
+
+from collections.abc import Iterator
+
+from purge.db.plan import Plan
+from purge.exception import InvalidInput
+from purge.profiles import recognition
+from purge.profiles.definition import Profile
+from purge.schema import derivation
+from purge.schema.flags import Flag
+from purge.schema.graph import Graph
+from purge.schema.tables import Schema
+
+
+def graph_of(schema: Schema, profile: Profile | None) -> Graph:
+    """Apply the given profile to a schema, or else the one that fits it."""
+    if not schema:
+        raise InvalidInput(
+            "the database has no tables; check the connection, or run the service's"
+            " migrations"
+        )
+    if profile is not None:
+        recognition.verify(profile, schema)
+    if all(table.flag is Flag.ABSENT for table in schema.values()):
+        raise InvalidInput(
+            "the database has no soft-delete table (none has a 'deleted' column);"
+            " check that the connection is to the service's main database"
+        )
+    found = (
+        profile or recognition.recognise(schema) or derivation.derive_profile(schema)
+    )
+    return Graph(schema, found)
+
+
+def warnings_for(plan: Plan) -> Iterator[str]:
+    graph, profile = plan.graph, plan.graph.profile
+    if profile.name == derivation.DERIVED:
+        yield (
+            "no profile knows this schema: the table list is derived from its foreign"
+            " keys, and references that have none are not seen"
+        )
+    if graph.unlisted:
+        yield (
+            f"not in profile {profile.name}, and so never purged:"
+            f" {', '.join(graph.unlisted)}"
+        )
+    for name in plan.purgeable:
+        if plan.tables[name].flag is Flag.UNREADABLE:
+            yield f"{name}.deleted has a type that cannot be read: all rows count as live"
+    for link, objection in graph.demoted.items():
+        yield f"{link} holds, though declared {link.kind.value}: {objection}"
+    if not profile.spans_releases:
+        yield from _mismatches(graph)
+
+
+def _mismatches(graph: Graph) -> Iterator[str]:
+    """Name the rules that protect nothing, perhaps for a slip of the pen."""
+    for rule in graph.profile.links:
+        if not graph.has(rule):
+            yield f"the profile's link {rule} is not in this schema, and is ignored"
+    for name, columns in graph.profile.keep.items():
+        for column in columns:
+            if name not in graph.tables or column not in graph.tables[name].sql.c:
+                yield f"KEEP_ROWS names {name}.{column}, which is not in this schema"

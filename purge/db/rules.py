@@ -1,0 +1,207 @@
+"""What a single row's own columns say of its fate, as SQL. Pure: no I/O.
+
+Everything that decides which rows go is built from these conditions.
+"""
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Condition, Dialect, Expression, Values
+from purge.db.plan import Filter, Plan
+from purge.schema import flags
+from purge.schema.graph import Link
+from purge.schema.tables import Columns, Table
+
+T = TypeVar("T")
+
+# Rows without a key are matched one by one with OR, and parsers limit its depth.
+_KEYLESS_ROWS_IN_A_STATEMENT = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A table, or an alias of it, in a statement."""
+
+    table: Table
+    sql: sa.FromClause
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    def columns(self, names: Columns) -> list[Expression]:
+        return [self.sql.c[name] for name in names]
+
+
+def truth(condition: Condition) -> Expression:
+    """Return 1 where a condition is true, and 0 where it is false or unknown."""
+    return sa.case((condition, sa.literal_column("1")), else_=sa.literal_column("0"))
+
+
+def unless(condition: Condition) -> Condition:
+    """Negate a condition so that "unknown" comes out true, as NOT would not."""
+    return truth(condition) == sa.literal_column("0")
+
+
+def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:
+    for start in range(0, len(items), size):
+        yield list(items[start : start + size])
+
+
+class Rules:
+    def __init__(self, plan: Plan, dialect: Dialect, cutoff: datetime.datetime) -> None:
+        self.plan = plan
+        self.dialect = dialect
+        self._cutoff = cutoff
+
+    def source(self, name: str) -> Source:
+        table = self.plan.tables[name]
+        return Source(table, table.sql)
+
+    def alias(self, name: str) -> Source:
+        table = self.plan.tables[name]
+        return Source(table, table.sql.alias())
+
+    # States
+
+    def expired(self, rows: Source) -> Condition:
+        return self._past_cutoff(rows) & self._not_kept(rows)
+
+    def kept(self, rows: Source) -> Condition:
+        """Would be expired, but for a KEEP_ROWS rule."""
+        if not self.plan.keep(rows.name):
+            return sa.false()
+        return self._past_cutoff(rows) & unless(self._not_kept(rows))
+
+    def undated(self, rows: Source) -> Condition:
+        if not rows.table.dated:
+            return self._flagged(rows)
+        date = rows.sql.c[flags.DATE_COLUMN]
+        return self._flagged(rows) & unless(self.dialect.has_date(date))
+
+    def selected(self, rows: Source) -> Condition:
+        """Passes ``tables`` and ``where``."""
+        if rows.name not in self.plan.selected:
+            return sa.false()
+        return sa.and_(sa.true(), *_matches(rows, self.plan.selected[rows.name]))
+
+    # Ways to go
+
+    def own(self, rows: Source) -> Condition:
+        """May go without an owner, if it is selected or follows a row that goes."""
+        if rows.name not in self.plan.purgeable:
+            return sa.false()
+        return sa.and_(self.expired(rows), *self._not_bound(rows))
+
+    def carried(self, link: Link, rows: Source) -> Condition:
+        """Goes when the owner that it has by this link goes."""
+        if link in self.plan.whole_links:
+            return self.carriable(link, rows)
+        return sa.and_(self.carriable(link, rows), *self._not_bound(rows))
+
+    def carriable(self, link: Link, rows: Source) -> Condition:
+        """What ``carried`` asks of the row itself.
+
+        A DELETE tests this alone: in InnoDB its subqueries would lock other rows.
+        """
+        if not self.plan.can_carry(link):
+            return sa.false()
+        if link.never_flagged or rows.table.flag is flags.Flag.ABSENT:
+            return self._not_kept(rows)
+        return (self._past_cutoff(rows) | self.undated(rows)) & self._not_kept(rows)
+
+    def mortal(self, rows: Source) -> Condition:
+        """Could go in one way or another. Any other row is sure to stay."""
+        if rows.name not in self.plan.purgeable:
+            return sa.false()
+        links = self.plan.graph.links_from(rows.name)
+        return sa.or_(self.expired(rows), *(self.carriable(k, rows) for k in links))
+
+    # Finding rows
+
+    def joined(self, link: Link, child: Source, parent: Source) -> Condition:
+        pairs = zip(
+            child.columns(link.columns),
+            parent.columns(link.parent_columns),
+            strict=True,
+        )
+        return sa.and_(*(c == self.dialect.comparable(p, c) for c, p in pairs))
+
+    def exact(self, rows: Source, names: Columns) -> list[Expression]:
+        """Return columns to select, whose values can be used to find rows again."""
+        return [
+            self.dialect.exact(column).label(None) for column in rows.columns(names)
+        ]
+
+    def having(
+        self, rows: Source, names: Columns, values: Sequence[Values]
+    ) -> Iterator[Condition]:
+        """Match rows by their values, in as many statements as that needs."""
+        usable = [row for row in values if None not in row]
+        for chunk in chunks(usable, self.dialect.max_values // len(names)):
+            yield self.dialect.one_of(rows.columns(names), chunk)
+
+    def identified(self, rows: Source, ids: Sequence[Values]) -> Iterator[Condition]:
+        """Match rows by their identities, in as many statements as that needs."""
+        names = self.plan.identity(rows.name)
+        if rows.table.key:
+            yield from self.having(rows, names, ids)
+            return
+        columns = [self.dialect.exact(column) for column in rows.columns(names)]
+        for chunk in chunks(ids, _KEYLESS_ROWS_IN_A_STATEMENT):
+            yield sa.or_(*(sa.and_(*map(_equals, columns, row)) for row in chunk))
+
+    def _flagged(self, rows: Source) -> Condition:
+        if not rows.table.flag.readable:
+            return sa.false()
+        return self.dialect.is_set(rows.sql.c[flags.FLAG_COLUMN], rows.table.flag)
+
+    def _past_cutoff(self, rows: Source) -> Condition:
+        if not rows.table.can_expire:
+            return sa.false()
+        date = rows.sql.c[flags.DATE_COLUMN]
+        return sa.and_(
+            self.dialect.at_or_before(date, self._cutoff),
+            self.dialect.has_date(date),
+            self._flagged(rows),
+        )
+
+    def _not_kept(self, rows: Source) -> Condition:
+        rules = _matches(rows, self.plan.keep(rows.name))
+        return sa.and_(sa.true(), *map(unless, rules))
+
+    def _not_bound(self, rows: Source) -> list[Condition]:
+        return [~owned for owned in self._bound(rows)]
+
+    def _bound(self, rows: Source) -> Iterator[Condition]:
+        """Yield each way in which the row can be a part of an expired whole owner."""
+        for link in self.plan.whole_links:
+            if link.child != rows.name:
+                continue
+            owner = self.alias(link.parent)
+            ways = list(self._bound(owner))
+            if link.parent in self.plan.graph.profile.whole:
+                ways.append(self.expired(owner))
+            yield (
+                sa.exists()
+                .select_from(owner.sql)
+                .where(self.joined(link, rows, owner), sa.or_(*ways))
+                .correlate_except(owner.sql)
+            )
+
+
+def _matches(rows: Source, wanted: Filter) -> Iterator[Condition]:
+    for name, values in wanted.items():
+        column = rows.sql.c[name]
+        listed = column.in_([value for value in values if value is not None])
+        yield listed | column.is_(None) if None in values else listed
+
+
+def _equals(column: Expression, value: Any) -> Condition:
+    return (
+        column.is_(None) if value is None else column == sa.literal(value, column.type)
+    )

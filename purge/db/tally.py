@@ -1,0 +1,37 @@
+"""Counts a window's selected rows by their state."""
+
+import dataclasses
+
+import sqlalchemy as sa
+
+from purge.db.rules import Rules
+from purge.db.session import Session
+from purge.db.walk import Window
+
+
+@dataclasses.dataclass
+class Tally:
+    expired: int = 0
+    #: The expired rows that are not bound to a whole owner.
+    own: int = 0
+    undated: int = 0
+    kept: int = 0
+
+    def add(self, other: "Tally") -> None:
+        self.expired += other.expired
+        self.own += other.own
+        self.undated += other.undated
+        self.kept += other.kept
+
+
+def count(session: Session, rules: Rules, table: str, window: Window) -> Tally:
+    rows = rules.source(table)
+    states = rules.expired(rows), rules.own(rows), rules.undated(rows), rules.kept(rows)
+    query = (
+        sa.select(
+            *(sa.func.count(sa.case((s, sa.literal_column("1")))) for s in states)
+        )
+        .select_from(rows.sql)
+        .where(window.contains(rules, rows), rules.selected(rows))
+    )
+    return Tally(*session.rows(query)[0])
