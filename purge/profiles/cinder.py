@@ -53,9 +53,6 @@ EXEMPT_TABLES = {
     "image_volume_cache_entries": "Cinder deletes these rows when it evicts them",
 }
 
-# Columns that only record where a resource came from (volumes.snapshot_id,
-# volumes.source_volid, backups.volume_id) have no link: a backup or a clone is
-# meant to outlive its source.
 LINKS = [
     part("attachment_specs.attachment_id", "volume_attachment.id"),
     part("backup_metadata.backup_id", "backups.id"),
@@ -80,3 +77,22 @@ LINKS = [
     holds("snapshots.volume_type_id", "volume_types.id"),
     holds("volumes.volume_type_id", "volume_types.id"),
 ]
+
+_SOURCE = "records the source, which a backup or a copy is meant to outlive"
+_TEMPORARY = "names a temporary copy, which is deleted when the backup ends"
+
+ACCEPTED_WARNINGS = {
+    "missing-link": {
+        "backups.restore_volume_id": "a backup outlives the volumes restored from it",
+        "backups.snapshot_id": _SOURCE,
+        "backups.temp_snapshot_id": _TEMPORARY,
+        "backups.temp_volume_id": _TEMPORARY,
+        "backups.volume_id": _SOURCE,
+        "consistencygroups.cgsnapshot_id": _SOURCE,
+        "consistencygroups.volume_type_id": "a list of IDs with commas, not one ID",
+        "groups.group_snapshot_id": _SOURCE,
+        "groups.source_group_id": _SOURCE,
+        "image_volume_cache_entries.volume_id": "Cinder evicts it with the volume",
+        "volumes.snapshot_id": _SOURCE,
+    },
+}

@@ -31,21 +31,19 @@ EXEMPT_TABLES = {
     "tsigkeys": _DELETED_AT_ONCE,
 }
 
-_ZONE_PARTS = [
+_PARTS = [
     "records",
     "recordsets",
-    "shared_zones",
-    "zone_attributes",
-    "domain_attributes",
-    "zone_masters",
     "zone_tasks",
     "zone_transfer_accepts",
     "zone_transfer_requests",
 ]
+_ZONE_PARTS = [*_PARTS, "shared_zones", "zone_attributes", "zone_masters"]
+_DOMAIN_PARTS = [*_PARTS, "domain_attributes"]
 
 LINKS = [
     *(part(f"{table}.zone_id", "zones.id") for table in _ZONE_PARTS),
-    *(part(f"{table}.domain_id", "domains.id") for table in _ZONE_PARTS),
+    *(part(f"{table}.domain_id", "domains.id") for table in _DOMAIN_PARTS),
     part("records.recordset_id", "recordsets.id"),
     part("zone_transfer_accepts.zone_transfer_request_id", "zone_transfer_requests.id"),
     reparent("zones.parent_zone_id", "zones.id"),

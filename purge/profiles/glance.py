@@ -43,3 +43,10 @@ LINKS = [
     part("image_tags.image_id", "images.id"),
     part("task_info.task_id", "tasks.id"),
 ]
+
+ACCEPTED_WARNINGS = {
+    "missing-link": {
+        "cached_images.image_id": "describes a file in a cache, which outlives the row",
+        "tasks.image_id": "a task is a record of work done, and expires by itself",
+    },
+}

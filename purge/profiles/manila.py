@@ -139,4 +139,20 @@ LINKS = [
         "share_snapshot_instances.share_group_snapshot_id", "share_group_snapshots.id"
     ),
     holds("share_snapshot_instances.snapshot_id", "share_snapshots.id"),
+    holds("shares.share_type_id", "share_types.id"),
+    holds("shares.volume_type_id", "volume_types.id"),
 ]
+
+_SOURCE = "records the source, which a copy is meant to outlive"
+_QUOTA = "Manila flags these rows with the type, and only filters by the column"
+
+ACCEPTED_WARNINGS = {
+    "missing-link": {
+        "consistency_groups.source_cgsnapshot_id": _SOURCE,
+        "quota_usages.share_type_id": _QUOTA,
+        "reservations.share_type_id": _QUOTA,
+        "share_groups.source_share_group_snapshot_id": _SOURCE,
+        "shares.source_cgsnapshot_member_id": _SOURCE,
+        "shares.source_share_group_snapshot_member_id": _SOURCE,
+    },
+}

@@ -99,8 +99,6 @@ _INSTANCE_PARTS = [
     "virtual_interfaces.instance_uuid",
 ]
 
-# pci_devices.instance_uuid has no link on purpose: the device is hardware that
-# outlives the instance, and the resource tracker frees it without the instance.
 LINKS = [
     *(part(name, "instances.uuid", never_flagged=True) for name in _INSTANCE_PARTS),
     part(
@@ -115,3 +113,25 @@ LINKS = [
     # A node that comes back revives its old row, so that this id stays right.
     holds("instances.compute_id", "compute_nodes.id"),
 ]
+
+_NOVA_NETWORK = "nova-network, which read it, has been removed"
+_FLAVOR = "names a flavor, which lives in the API database"
+
+ACCEPTED_WARNINGS = {
+    "missing-link": {
+        "block_device_mapping.snapshot_id": "names a snapshot of Cinder's",
+        "compute_nodes.service_id": "to Nova, a flagged service is gone already",
+        "fixed_ips.network_id": _NOVA_NETWORK,
+        "fixed_ips.virtual_interface_id": _NOVA_NETWORK,
+        "floating_ips.fixed_ip_id": _NOVA_NETWORK,
+        "instance_group_member.instance_id": "groups have moved to the API database",
+        "instances.instance_type_id": _FLAVOR,
+        "instances.reservation_id": "names a boot request, not a quota reservation",
+        "migrations.new_instance_type_id": _FLAVOR,
+        "migrations.old_instance_type_id": _FLAVOR,
+        "pci_devices.instance_uuid": "a device is hardware, and outlives the instance",
+        "resource_provider_aggregates.aggregate_id": "placement has its own aggregates",
+        "virtual_interfaces.network_id": _NOVA_NETWORK,
+        "volume_usage_cache.instance_uuid": "a volume's counters outlive its instance",
+    },
+}

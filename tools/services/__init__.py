@@ -1,0 +1,1 @@
+"""Checks the shipped profiles against the real services. See docs/services.md."""

@@ -1,0 +1,104 @@
+"""Check the shipped profiles against the services' own migrations."""
+
+import argparse
+import collections
+import os
+import sys
+from collections.abc import Iterator, Sequence
+
+from purge import checker
+from purge.testing import rows
+from purge.testing.databases import BACKENDS
+from tools import servers
+from tools.services import history, installation
+from tools.services.catalog import SERVICES, Service
+from tools.services.trial import run_trial
+
+_ROWS_PER_TABLE = 60
+
+
+def purge(service: Service, backends: Sequence[str]) -> Iterator[bool]:
+    """Fill the current schema, purge it and compare with the model."""
+    for backend in backends:
+        with (
+            installation.migrated_database(service, backend) as database,
+            database.engine() as engine,
+        ):
+            trial = run_trial(service, engine, seed=0, rows_per_table=_ROWS_PER_TABLE)
+        print(f"{service.name:9} {backend:10} {trial}", flush=True)
+        yield not trial.faults
+
+
+def walk(service: Service, backends: Sequence[str]) -> Iterator[bool]:
+    """Do as purge does, at every alembic revision, on MySQL."""
+    if "mysql" in backends:
+        for revision, trial in history.try_each_revision(service):
+            print(f"{service.name:9} {revision:18} {trial}", flush=True)
+            yield not trial.faults
+
+
+def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
+    """Run the checker on the current schema; any error fails."""
+    for backend in backends:
+        with (
+            installation.migrated_database(service, backend) as database,
+            database.engine() as engine,
+        ):
+            result = checker.check(rows.read_graph(engine, service.name))
+        warnings = collections.Counter(found.rule for found in result.warnings)
+        figures = [
+            f"{len(result.errors)} errors",
+            f"{len(result.accepted)} accepted warnings",
+            *(f"{count} {rule}" for rule, count in warnings.items()),
+        ]
+        print(f"{service.name:9} {backend:10} {', '.join(figures)}", flush=True)
+        for found in result.errors:
+            print(f"    {found.rule}: {found.message}; {found.remedy}")
+        yield not result.errors
+
+
+_COMMANDS = {"purge": purge, "gate": gate, "history": walk}
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m tools.services", description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for name, check in _COMMANDS.items():
+        command = commands.add_parser(name, help=check.__doc__)
+        command.set_defaults(check=check)
+        command.add_argument("--service", action="append", choices=SERVICES)
+        command.add_argument("--backend", action="append", choices=BACKENDS)
+    return parser.parse_args(arguments)
+
+
+def main(arguments: Sequence[str]) -> int:
+    options = _parse(arguments)
+    servers.exit_on_sigterm()
+    outcomes: dict[str, list[bool]] = {}
+    with servers.admin_urls(durable=False) as urls:
+        os.environ[servers.VARIABLE] = ";".join(urls.values())
+        required = os.environ.get("PURGE_REQUIRED_BACKENDS", "").split(",")
+        wanted = options.backend or BACKENDS
+        for backend in {*filter(None, map(str.strip, required))} - urls.keys():
+            sys.exit(f"PURGE_REQUIRED_BACKENDS requires {backend}, which is missing")
+        for name in options.service or SERVICES:
+            service = SERVICES[name]
+            backends = [it for it in service.backends if it in urls and it in wanted]
+            passed = outcomes[name] = []
+            try:
+                for outcome in options.check(service, backends):
+                    passed.append(outcome)
+            except installation.CommandFailed as error:
+                print(f"{name:9} FAILED: {error}", flush=True)
+                passed.append(False)
+    for name, passed in outcomes.items():
+        if passed:
+            print(f"{name}: {len(passed)} tried, {sum(passed)} passed")
+    everything = [outcome for passed in outcomes.values() for outcome in passed]
+    if not everything:
+        sys.exit("Nothing was tried: no backend at hand suits these services.")
+    return 0 if all(everything) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

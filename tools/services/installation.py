@@ -1,0 +1,106 @@
+"""Installs a service into a virtualenv of its own, and runs its migrations.
+
+    service = catalog.SERVICES["cinder"]
+    with migrated_database(service, "mysql") as database:
+        manage(service, database.url, "db", "purge", "30")
+
+Scratch databases are made on the servers in OS_TEST_DBAPI_ADMIN_CONNECTION.
+"""
+
+import contextlib
+import functools
+import importlib.util
+import os
+import pathlib
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+
+from purge.testing import databases
+from tools.services.catalog import Service
+
+HOME_VARIABLE = "PURGE_SERVICES_DIR"
+
+_DEFAULT_HOME = pathlib.Path(__file__).resolve().parents[2] / ".services"
+_DRIVERS = ("PyMySQL", "psycopg[binary]", "psycopg2-binary")
+_QUOTED_LINES = 15
+
+
+class CommandFailed(Exception):
+    """An installer or a service's own command failed."""
+
+
+@functools.cache
+def virtualenv(service: Service) -> pathlib.Path:
+    """Return the service's virtualenv, which is made on first use."""
+    home = pathlib.Path(os.environ.get(HOME_VARIABLE) or _DEFAULT_HOME)
+    path = home.resolve() / service.name
+    release = f"lib/*/site-packages/{service.name}-{service.version}.dist-info"
+    unfinished = path / "unfinished"
+    if unfinished.exists() or not any(path.glob(release)):
+        print(f"Installing {service.name} {service.version} into {path}", flush=True)
+        python = str(path / "bin" / "python")
+        if importlib.util.find_spec("uv"):
+            _run([sys.executable, "-m", "venv", "--without-pip", path])
+            install = [sys.executable, "-m", "uv", "pip", "install", "--python", python]
+        else:
+            _run([sys.executable, "-m", "venv", path])
+            install = [python, "-m", "pip", "install"]
+        unfinished.touch()
+        _run([*install, f"{service.name}=={service.version}", *_DRIVERS])
+        unfinished.unlink()
+    return path
+
+
+@contextlib.contextmanager
+def config_options(service: Service, url: str) -> Iterator[list[str]]:
+    """Give the options that point a service at one database, and at no other."""
+    with tempfile.TemporaryDirectory(prefix="purge-service-") as directory:
+        path = pathlib.Path(directory, f"{service.name}.conf")
+        # oslo.config would take a single $ for a variable.
+        path.write_text(f"[{service.section}]\nconnection = {url.replace('$', '$$')}\n")
+        # Each option turns off one of the service's searches of /etc.
+        yield ["--config-file", str(path), "--config-dir", directory]
+
+
+def environment() -> dict[str, str]:
+    """Return ours, less the OS_* variables that would override a service's file."""
+    return {key: value for key, value in os.environ.items() if key[:3] != "OS_"}
+
+
+def manage(service: Service, url: str, *arguments: str) -> None:
+    """Run the service's own ``<name>-manage`` on a database."""
+    program = virtualenv(service) / "bin" / f"{service.name}-manage"
+    with config_options(service, url) as options:
+        _run([program, *options, *arguments])
+
+
+def migrate(service: Service, url: str) -> None:
+    """Bring an empty database to the service's current schema."""
+    manage(service, url, *service.sync)
+
+
+@contextlib.contextmanager
+def migrated_database(
+    service: Service, backend: str
+) -> Iterator[databases.ScratchDatabase]:
+    """Give a scratch database with the service's schema, and drop it afterwards."""
+    with databases.scratch_database(backend) as database:
+        migrate(service, database.url)
+        yield database
+
+
+def _run(command: Sequence[str | pathlib.Path]) -> None:
+    done = subprocess.run(
+        command,
+        env=environment(),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    if done.returncode != 0:
+        heading = f"{' '.join(map(str, command))} exited with {done.returncode}:"
+        lines = done.stdout.splitlines()[-_QUOTED_LINES:]
+        raise CommandFailed("\n    ".join([heading, *lines]))
