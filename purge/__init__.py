@@ -1,1 +1,6 @@
 """Purge soft-deleted rows from OpenStack databases while the service runs."""
+
+import logging
+
+# Without a handler, Python would print our warnings for a caller who set up none.
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -27,6 +27,8 @@ class TableReport:
     busy_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
     #: Whether ``max_rows`` left rows that could have gone.
     limited: bool = False
+    #: The profile's reason, if the table is purged only when asked for by name.
+    skipped: str | None = None
     seconds: float = 0.0
 
 

@@ -1,7 +1,7 @@
 """Commits one batch at a time for a run: paces it, limits it and records it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
@@ -10,7 +10,8 @@ from purge.db.control import Control
 from purge.db.pacing import Pacer, Pacing
 from purge.db.removal import Outcome, Removal
 from purge.db.rules import Rules
-from purge.db.session import Session, TooLarge
+from purge.db.session import Conflict, Session, TooLarge
+from purge.db.sinks import Sink
 from purge.exception import DatabaseError
 from purge.report import Report, TableReport
 
@@ -23,6 +24,7 @@ class Batches:
         control: Control,
         report: Report,
         max_rows: int | None,
+        sinks: Sequence[Sink] = (),
     ) -> None:
         self.rules = rules
         self.control = control
@@ -30,6 +32,7 @@ class Batches:
         self._sleep = pacing.sleep
         self._report = report
         self._max_rows = max_rows
+        self._sinks = sinks
         self._own: dict[str, int] = {}
         self._recording = threading.Lock()
         self._last_seconds = 0.0
@@ -40,33 +43,52 @@ class Batches:
             return wanted
         return min(wanted, self._max_rows - self._own.get(table, 0))
 
+    def goes_unread(self, table: str) -> bool:
+        return removal.goes_unread(self.rules.plan, self._sinks, table)
+
     def commit(
         self, session: Session, table: str, size: int, work: Callable[[Removal], None]
     ) -> Outcome:
         """Remove about ``size`` rows in one transaction, or raise Conflict."""
-
-        def transaction(connection: sa.Connection) -> Outcome:
-            batch = Removal(connection, self.rules)
-            work(batch)
-            return batch.finish()
-
-        def took_effect(connection: sa.Connection, outcome: Outcome) -> bool:
-            return removal.took_effect(connection, self.rules, outcome)
-
         self._rest(session)
         try:
-            outcome = session.write(transaction, took_effect)
+            outcome = self._write(session, work)
         except TooLarge as error:
-            if size <= 1 or size > self.pacer.limit == 1:
+            if size <= 1 or self.pacer.limit == 1:
                 raise DatabaseError(
                     f"the server refuses even the smallest transaction on {table}"
                     f" ({error}); raise that limit of the server"
                 ) from error
             self.pacer.refused(size)
             raise
-        self._record(outcome, session.seconds)
         self.control.tell("purging", table)
         return outcome
+
+    def _write(self, session: Session, work: Callable[[Removal], None]) -> Outcome:
+        attempts: list[Removal] = []
+
+        def transaction(connection: sa.Connection) -> Outcome:
+            if attempts:
+                attempts.pop().settle(committed=False)
+            attempts.append(Removal(connection, self.rules, self._sinks))
+            work(attempts[0])
+            return attempts[0].finish()
+
+        def took_effect(connection: sa.Connection, outcome: Outcome) -> bool:
+            return removal.took_effect(connection, self.rules, outcome)
+
+        committed = None
+        try:
+            outcome = session.write(transaction, took_effect)
+            committed = True
+            self._record(outcome, session.seconds)
+            return outcome
+        except Conflict:
+            committed = False
+            raise
+        finally:
+            for attempt in attempts:
+                attempt.settle(committed=committed)
 
     def _rest(self, session: Session) -> None:
         # Before a batch and not after it, so that a stop finds its rows recorded and

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from purge.db.plan import Plan
 from purge.exception import InvalidInput
 from purge.profiles import recognition
 from purge.profiles.definition import Profile
@@ -32,8 +31,8 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
     return Graph(schema, found)
 
 
-def warnings_for(plan: Plan) -> Iterator[str]:
-    graph, profile = plan.graph, plan.graph.profile
+def warnings_for(graph: Graph) -> Iterator[str]:
+    profile = graph.profile
     if profile.name == derivation.DERIVED:
         yield (
             "no profile knows this schema: the table list is derived from its foreign"
@@ -44,9 +43,9 @@ def warnings_for(plan: Plan) -> Iterator[str]:
             f"not in profile {profile.name}, and so never purged:"
             f" {', '.join(graph.unlisted)}"
         )
-    for name in plan.purgeable:
-        if plan.tables[name].flag is Flag.UNREADABLE:
-            yield f"{name}.deleted has a type that cannot be read: all rows count as live"
+    for name in graph.listed:
+        if graph.tables[name].flag is Flag.UNREADABLE:
+            yield f"{name}.deleted has an unreadable type: all rows count as live"
     for link, objection in graph.demoted.items():
         yield f"{link} holds, though declared {link.kind.value}: {objection}"
     if not profile.spans_releases:

@@ -16,6 +16,7 @@ from purge.db.schedule import Schedule, Unit
 from purge.db.session import Conflict, Session, TooLarge
 from purge.profiles.definition import Kind
 from purge.report import Report
+from purge.schema.graph import Link
 
 _KEYS_TO_NAME = 10
 
@@ -140,18 +141,15 @@ class Drain:
                 if link.kind is not Kind.REPARENT:
                     continue
                 handle = self._facts(node.table).handle_of(node.row)
-                while self._step(
-                    node,
-                    bulk,
-                    lambda batch, most, k=link, h=handle: batch.reparent(k, [h], most),
-                ):
+                move = functools.partial(_reparent, link, handle)
+                while self._step(node, bulk, move):
                     pass
         return sum(node.children for node in nodes)
 
     def _thin_out(self, node: Node, bulk: Bulk) -> Node:
         """Remove copies of a row without a key, until the rest fit one transaction."""
         facts = self._facts(node.table)
-        if not self._rules.plan.is_leaf(node.table):
+        if not self._batches.goes_unread(node.table):
             return node
         (copies,) = self._rules.identified(facts.rows, [facts.identity_of(node.row)])
 
@@ -232,3 +230,7 @@ class Drain:
     @functools.cached_property
     def _depth(self) -> Callable[[str], int]:
         return [n for group in reversed(self._rules.plan.groups) for n in group].index
+
+
+def _reparent(link: Link, parent: Values, batch: Removal, most: int) -> None:
+    batch.reparent(link, [parent], most)

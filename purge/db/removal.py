@@ -1,8 +1,8 @@
 """The statements of one deleting transaction.
 
-Rows that others can refer to are first read and locked, which tests them again;
-the rest are tested by their DELETE alone. Whatever is not as expected raises
-Conflict, so that the transaction rolls back and a family is never torn.
+Rows that others can refer to, or that a sink takes, are first read and locked,
+which tests them again; the rest are tested by their DELETE alone. Whatever is not
+as expected raises Conflict, so that all rolls back and a family is never torn.
 """
 
 import collections
@@ -12,9 +12,11 @@ from collections.abc import Collection, Iterable, Sequence
 import sqlalchemy as sa
 
 from purge.db import reparenting
-from purge.db.dialects.base import Condition, Values
+from purge.db.dialects.base import Condition, Query, Values
+from purge.db.plan import Plan
 from purge.db.rules import Rules
 from purge.db.session import Conflict
+from purge.db.sinks import Sink
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 from purge.schema.tables import Columns, Table
@@ -52,10 +54,13 @@ class _Locked:
 
 
 class Removal:
-    def __init__(self, connection: sa.Connection, rules: Rules) -> None:
+    def __init__(
+        self, connection: sa.Connection, rules: Rules, sinks: Sequence[Sink]
+    ) -> None:
         self.connection = connection
         self.outcome = Outcome()
         self._rules = rules
+        self._deliveries = {sink: sink.begin(connection) for sink in sinks}
         self._plan = rules.plan
         self._dialect = rules.dialect
         self._locked: dict[str, _Locked] = collections.defaultdict(_Locked)
@@ -104,7 +109,13 @@ class Removal:
         for group in self._plan.groups:
             if tables := [name for name in group if self._locked[name].count]:
                 self._delete_group(tables)
+        for delivery in self._deliveries.values():
+            delivery.seal()
         return self.outcome
+
+    def settle(self, *, committed: bool | None) -> None:
+        for delivery in self._deliveries.values():
+            delivery.settle(committed=committed)
 
     def reparent(
         self, link: Link, handles: Sequence[Values], most: int | None = None
@@ -145,7 +156,7 @@ class Removal:
             parts = self._rules.source(link.child)
             carried = self._rules.carriable(link, parts)
             finders = (found & carried for found in self._referring(link, owners))
-            if self._plan.is_leaf(link.child):
+            if goes_unread(self._plan, self._deliveries, link.child):
                 for where in finders:
                     self.delete_matching(link.child, where, link.columns)
             else:
@@ -184,6 +195,10 @@ class Removal:
                 rows, [*self._locked[rows.name].handles]
             )
         ]
+        for table, where in deletes:
+            for sink, delivery in self._deliveries.items():
+                if table.name in sink.tables:
+                    delivery.add(table, where)
         counts = (
             self._dialect.delete_together(self.connection, deletes)
             if together
@@ -258,12 +273,17 @@ class Removal:
             self.outcome.evidence = table, where, left
 
 
+def goes_unread(plan: Plan, sinks: Iterable[Sink], table: str) -> bool:
+    """Whether a table's rows can be deleted without being read and locked first."""
+    return plan.is_leaf(table) and not any(table in sink.tables for sink in sinks)
+
+
 def took_effect(connection: sa.Connection, rules: Rules, outcome: Outcome) -> bool:
     """Tell whether a transaction whose COMMIT got no answer was committed."""
     if outcome.evidence is None:
         return False
     table, where, left = outcome.evidence
-    query = sa.select(sa.literal_column("1")).select_from(table.sql).where(where)
+    query: Query = sa.select(sa.literal_column("1")).select_from(table.sql).where(where)
     # The lock makes this wait for a transaction that the server has yet to end.
     query = rules.dialect.locking(query.limit(left + 1), table, skip=False)
     return len(connection.execute(query).all()) <= left

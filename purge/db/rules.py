@@ -56,7 +56,7 @@ class Rules:
     def __init__(self, plan: Plan, dialect: Dialect, cutoff: datetime.datetime) -> None:
         self.plan = plan
         self.dialect = dialect
-        self._cutoff = cutoff
+        self.cutoff = cutoff
 
     def source(self, name: str) -> Source:
         table = self.plan.tables[name]
@@ -69,19 +69,19 @@ class Rules:
     # States
 
     def expired(self, rows: Source) -> Condition:
-        return self._past_cutoff(rows) & self._not_kept(rows)
+        return self.past_cutoff(rows) & self.not_kept(rows)
 
     def kept(self, rows: Source) -> Condition:
         """Would be expired, but for a KEEP_ROWS rule."""
         if not self.plan.keep(rows.name):
             return sa.false()
-        return self._past_cutoff(rows) & unless(self._not_kept(rows))
+        return self.past_cutoff(rows) & unless(self.not_kept(rows))
 
     def undated(self, rows: Source) -> Condition:
         if not rows.table.dated:
-            return self._flagged(rows)
+            return self.flagged(rows)
         date = rows.sql.c[flags.DATE_COLUMN]
-        return self._flagged(rows) & unless(self.dialect.has_date(date))
+        return self.flagged(rows) & unless(self.dialect.has_date(date))
 
     def selected(self, rows: Source) -> Condition:
         """Passes ``tables`` and ``where``."""
@@ -111,8 +111,8 @@ class Rules:
         if not self.plan.can_carry(link):
             return sa.false()
         if link.never_flagged or rows.table.flag is flags.Flag.ABSENT:
-            return self._not_kept(rows)
-        return (self._past_cutoff(rows) | self.undated(rows)) & self._not_kept(rows)
+            return self.not_kept(rows)
+        return (self.past_cutoff(rows) | self.undated(rows)) & self.not_kept(rows)
 
     def mortal(self, rows: Source) -> Condition:
         """Could go in one way or another. Any other row is sure to stay."""
@@ -155,22 +155,22 @@ class Rules:
         for chunk in chunks(ids, _KEYLESS_ROWS_IN_A_STATEMENT):
             yield sa.or_(*(sa.and_(*map(_equals, columns, row)) for row in chunk))
 
-    def _flagged(self, rows: Source) -> Condition:
+    def flagged(self, rows: Source) -> Condition:
         if not rows.table.flag.readable:
             return sa.false()
         return self.dialect.is_set(rows.sql.c[flags.FLAG_COLUMN], rows.table.flag)
 
-    def _past_cutoff(self, rows: Source) -> Condition:
+    def past_cutoff(self, rows: Source) -> Condition:
         if not rows.table.can_expire:
             return sa.false()
         date = rows.sql.c[flags.DATE_COLUMN]
         return sa.and_(
-            self.dialect.at_or_before(date, self._cutoff),
+            self.dialect.at_or_before(date, self.cutoff),
             self.dialect.has_date(date),
-            self._flagged(rows),
+            self.flagged(rows),
         )
 
-    def _not_kept(self, rows: Source) -> Condition:
+    def not_kept(self, rows: Source) -> Condition:
         rules = _matches(rows, self.plan.keep(rows.name))
         return sa.and_(sa.true(), *map(unless, rules))
 

@@ -118,7 +118,9 @@ class Sweep:
     def _remove(self, session: Session, window: Window, count: int) -> int:
         rules, rows = self._rules, self._rows
         # A condition that reads no other table can be left to the DELETE alone.
-        plain = not self._paths and not rules.plan.whole_owners(self.table)
+        plain = self._batches.goes_unread(self.table) and not rules.plan.whole_owners(
+            self.table
+        )
         if not rows.table.key:
             return self._remove_keyless(session) if plain else 0
         if len(self._paths) > _MOST_PATHS:
@@ -200,7 +202,7 @@ class Sweep:
             chunk = keys[start:end]
             if self._density >= _DENSE:
                 stretch = Window(after, chunk[-1]).contains(rules, rows)
-                finder = stretch & rules.expired(rows) & rules.selected(rows)
+                finder: Condition = stretch & rules.expired(rows) & rules.selected(rows)
             else:
                 chunk = chunk[: self._most_keys_in_a_census()]
                 (finder,) = rules.identified(rows, chunk)
@@ -224,7 +226,8 @@ class Sweep:
             return
 
         by_root = self._census.by_root(session, finder, list(counts))
-        free, size = [], 0
+        free: list[Values] = []
+        size = 0
         for key in keys:
             family = 1 + by_root[key].members
             if by_root[key].strangers or family > pacer.limit:

@@ -23,7 +23,7 @@ class Window:
     def contains(self, rules: Rules, rows: Source) -> Condition:
         key = rows.columns(rows.table.key)
         # SQLite lets a primary key be NULL. Such a row cannot be addressed.
-        bounds = [
+        bounds: list[Condition] = [
             rows.sql.c[name].is_not(None)
             for name in rows.table.key
             if rows.table.sql.c[name].nullable

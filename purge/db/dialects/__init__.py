@@ -8,6 +8,8 @@ from purge.db.dialects.postgresql import PostgreSQL
 from purge.db.dialects.sqlite import SQLite
 from purge.exception import InvalidInput
 
+__all__ = ["Dialect", "for_url"]
+
 _DIALECTS: dict[str, type[Dialect]] = {
     "mariadb": MySQL,
     "mysql": MySQL,

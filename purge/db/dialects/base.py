@@ -5,7 +5,7 @@ import contextlib
 import datetime
 import enum
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import sqlalchemy as sa
 
@@ -15,7 +15,7 @@ from purge.schema.tables import Columns, Schema, Table
 Condition = sa.ColumnElement[bool]
 Expression = sa.ColumnElement[Any]
 Values = tuple[Any, ...]
-Query = sa.Select[Any]
+Query: TypeAlias = "sa.Select[*tuple[Any, ...]]"
 
 
 class Fault(enum.Enum):
@@ -134,15 +134,11 @@ class Dialect(abc.ABC):
 
     # Statements
 
-    def select_by(
-        self, query: sa.Select[Any], table: Table, by: Columns
-    ) -> sa.Select[Any]:
+    def select_by(self, query: Query, table: Table, by: Columns) -> Query:
         """Make a query find the table's rows through an index on these columns."""
         return query
 
-    def locking(
-        self, query: sa.Select[Any], table: Table, *, skip: bool
-    ) -> sa.Select[Any]:
+    def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
         """Make sure that the rows read cannot change before the transaction ends.
 
         With ``skip``, rows that others have locked may be left out of the result.

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Query, Values
 from purge.exception import InvalidInput
 from purge.schema.tables import Columns, Schema, Table
 
@@ -143,9 +143,7 @@ class MySQL(Dialect):
         rest = self.up_to(columns[1:], key[1:])
         return (columns[0] < first) | ((columns[0] == first) & rest)
 
-    def select_by(
-        self, query: sa.Select[Any], table: Table, by: Columns
-    ) -> sa.Select[Any]:
+    def select_by(self, query: Query, table: Table, by: Columns) -> Query:
         index = _index_name(table, by)
         if index is None:
             return query
@@ -155,9 +153,7 @@ class MySQL(Dialect):
             table.sql, f"FORCE INDEX ({quoted.replace('%', '%%%%')})"
         )
 
-    def locking(
-        self, query: sa.Select[Any], table: Table, *, skip: bool
-    ) -> sa.Select[Any]:
+    def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
         return query.with_for_update(skip_locked=skip and self._skips_locked)
 
     def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Query, Values
 from purge.schema.tables import Schema, Table
 
 _FAULTS = {
@@ -129,9 +129,7 @@ class PostgreSQL(Dialect):
             return columns[0] == sa.any_(arrays[0])
         return sa.tuple_(*columns).in_(sa.select(*map(sa.func.unnest, arrays)))
 
-    def locking(
-        self, query: sa.Select[Any], table: Table, *, skip: bool
-    ) -> sa.Select[Any]:
+    def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
         if not self._may_lock:
             return query
         return query.with_for_update(of=table.sql, skip_locked=skip)

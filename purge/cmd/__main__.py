@@ -1,0 +1,5 @@
+import sys
+
+from purge.cmd.main import main
+
+sys.exit(main())

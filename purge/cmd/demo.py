@@ -1,0 +1,62 @@
+"""``demo``."""
+
+import argparse
+import logging
+import os
+import tempfile
+
+from purge.cmd import options, output, purge
+from purge.cmd.text import plural
+
+_AGE_IN_DAYS = 30
+_PROFILE = "purge.example.profile"
+
+
+def register(commands: options.Commands) -> None:
+    parser = commands.add_parser(
+        "demo",
+        help="purge a sample database before your eyes",
+        description="Migrate a small example service into a temporary SQLite database,"
+        " fill it with rows of all ages, and purge it. No other database is touched.",
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    import sqlalchemy as sa
+
+    from purge.example import database
+
+    logging.getLogger("purge.cmd.progress").setLevel(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder:
+        engine = sa.create_engine(
+            sa.URL.create("sqlite", database=os.path.join(folder, "demo.db")),
+            poolclass=sa.NullPool,
+        )
+        database.db_sync(engine)
+        database.add_sample_rows(engine)
+        tables = sa.MetaData()
+        tables.reflect(engine, only=lambda name, _: name != "alembic_version")
+
+        def count_rows() -> str:
+            with engine.connect() as connection:
+                queries = (
+                    sa.select(sa.func.count()).select_from(t)
+                    for t in tables.tables.values()
+                )
+                return plural(sum(map(connection.scalar, queries)), "row")
+
+        output.print_line(
+            f"A sample service has {count_rows()} in a temporary SQLite database."
+        )
+        output.print_line()
+        output.print_line(f"$ purge-manage db purge {_AGE_IN_DAYS}", "bold cyan")
+        code = purge.purge_and_report(
+            "table", _AGE_IN_DAYS, engine=engine, profile=_PROFILE
+        )
+        output.print_line()
+        output.print_line(f"It now has {count_rows()}. To look at a real database:")
+        output.print_line(
+            "purge-manage --config-file /etc/cinder/cinder.conf db purge 30 --dry-run"
+        )
+    return code

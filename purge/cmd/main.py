@@ -1,0 +1,119 @@
+"""``purge-manage``: the global options, the commands, and the exit codes.
+
+Each command is a module with ``register(commands)``, which adds its parser and
+sets ``run``. It imports SQLAlchemy only when it runs, so that help and argument
+errors come at once.
+"""
+
+import argparse
+import io
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from purge.cmd import demo, logs, purge, text
+from purge.cmd.config import Source
+from purge.exception import DatabaseError, InvalidInput
+
+LOG = logging.getLogger(__name__)
+
+PROGRAM = "purge-manage"
+BAD_INPUT = 2
+DATABASE_FAILED = 3
+
+_DB_COMMANDS = (purge,)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation in a cron job would break when a later option shares it.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InvalidInput(f"{message}; see '{self.prog} --help'")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        import importlib.metadata
+
+        print(PROGRAM, importlib.metadata.version("db-purge"))
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Purge soft-deleted rows from an OpenStack database while its"
+        " service runs. Purging is permanent, and affects audits.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
+    parser.add_argument(
+        "--config-file",
+        action="append",
+        dest="config",
+        default=[],
+        type=lambda path: Source(path, is_directory=False),
+        metavar="F",
+        help="the service's own configuration file; later ones override",
+    )
+    parser.add_argument(
+        "--config-dir",
+        action="append",
+        dest="config",
+        type=lambda path: Source(path, is_directory=True),
+        metavar="D",
+        help="a folder of *.conf files, read in alphabetical order",
+    )
+    parser.add_argument(
+        "--connection",
+        metavar="URL",
+        help="the database; overrides OS_DATABASE__CONNECTION and the files",
+    )
+    parser.add_argument(
+        "--profile",
+        metavar="P",
+        help="a profile's name, module or .py file (default: recognise the schema)",
+    )
+    parser.add_argument(
+        "--debug", action="store_true", help="log retries and tracebacks"
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    demo.register(commands)
+    db = commands.add_parser("db", help="work on a service's database")
+    db_commands = db.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _DB_COMMANDS:
+        command.register(db_commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Under cron's locale a table's name must not cost the report.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        args = build_parser().parse_args(argv)
+        logs.set_up(debug=args.debug)
+        code: int = args.run(args)
+        sys.stdout.flush()
+    except InvalidInput as error:
+        return _fail(str(error), BAD_INPUT)
+    except DatabaseError as error:
+        return _fail(str(error), DATABASE_FAILED)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 128 + signal.SIGINT)
+    except BrokenPipeError:
+        # Keeps Python from trying the closed pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    return code
+
+
+def _fail(message: str, code: int) -> int:
+    LOG.debug("failed", exc_info=True)
+    line = text.printable(text.without_passwords(message))
+    print(f"{PROGRAM}: error: {line}", file=sys.stderr)
+    return code

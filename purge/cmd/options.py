@@ -1,0 +1,92 @@
+"""Arguments that several commands share."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from purge.cmd.config import Configuration
+from purge.db import arguments
+from purge.db.pacing import Pacing
+from purge.exception import InvalidInput
+
+if TYPE_CHECKING:
+    Commands: TypeAlias = argparse._SubParsersAction[Any]
+else:
+    Commands = Any
+
+SECTION = "purge"
+
+#: Each pacing option: its value's name, and its help.
+_PACING = {
+    "batch_size": ("ROWS", "fix the rows in a transaction, parts included"),
+    "batch_seconds": ("S", "else size each transaction to take this long"),
+    "max_transaction_rows": ("ROWS", "never put more rows into one transaction"),
+    "sleep": ("S", "pause between transactions"),
+    "max_runtime": ("S", "stop cleanly after this long"),
+    "workers": ("N", "use this many connections"),
+}
+
+
+def as_number(text: str) -> object:
+    """Read a number. Anything else is passed on, for its validator to refuse."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def checked(validate: Callable[[Any], object]) -> Callable[[str], object]:
+    """Make an argparse type of a validator, so that a slip costs no connection."""
+
+    def convert(text: str) -> object:
+        try:
+            validate(as_number(text))
+        except InvalidInput as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return as_number(text)
+
+    return convert
+
+
+age = checked(arguments.cutoff)
+row_limit = checked(arguments.row_limit)
+
+
+def add_format(parser: argparse.ArgumentParser, *others: str) -> None:
+    parser.add_argument(
+        "--format",
+        choices=["table", "json", *others],
+        default="table",
+        help="what to write to standard output (default: table)",
+    )
+
+
+def add_pacing(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "pacing", f"Each is also an option in [{SECTION}]."
+    )
+    for field in dataclasses.fields(Pacing):
+        metavar, help_ = _PACING[field.name]
+        default = f" (default: {field.default})" if field.default else ""
+        flag = "--" + field.name.replace("_", "-")
+        group.add_argument(flag, type=as_number, metavar=metavar, help=help_ + default)
+
+
+def pacing(args: argparse.Namespace, configuration: Configuration) -> Pacing:
+    """Return the pacing of the command line, else of the configuration."""
+    for name in configuration.names(SECTION):
+        if name not in _PACING:
+            raise InvalidInput(
+                f"[{SECTION}] has no option {name!r}; its options are"
+                f" {', '.join(_PACING)}"
+            )
+    settings: dict[str, Any] = {}
+    for name in _PACING:
+        if (given := getattr(args, name, None)) is not None:
+            settings[name] = given
+        elif (configured := configuration.get(SECTION, name)) is not None:
+            settings[name] = as_number(configured)
+    return Pacing(**settings)

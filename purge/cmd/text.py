@@ -1,0 +1,20 @@
+"""Makes text from a user or a database safe to show."""
+
+import re
+
+_URL_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S*@")
+_QUERY_PASSWORD = re.compile(r"([?&]pass(?:word|wd)=)[^\s&'\"]*")
+
+
+def printable(text: str) -> str:
+    """Escape control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def without_passwords(text: str) -> str:
+    """Mask the password of any URL in the text."""
+    return _QUERY_PASSWORD.sub(r"\1***", _URL_PASSWORD.sub(r"\1***@", text))
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

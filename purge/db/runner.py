@@ -1,0 +1,142 @@
+"""Takes a job from its arguments to its report. Each deleting call comes here."""
+
+import contextlib
+import datetime
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypedDict
+
+import sqlalchemy as sa
+
+from purge.db import access, arguments, dialects, discovery
+from purge.db.batches import Batches
+from purge.db.control import Control, Stopped
+from purge.db.pacing import Pacing
+from purge.db.plan import Plan
+from purge.db.rules import Rules
+from purge.db.run import Run
+from purge.db.session import Session
+from purge.db.sinks import Sink
+from purge.exception import DatabaseError
+from purge.profiles.loading import ProfileSource, load_profile
+from purge.report import Progress, Report, TableReport
+from purge.schema.graph import Graph
+
+LOG = logging.getLogger(__name__)
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all deleting calls share."""
+
+    engine: sa.Engine | None
+    profile: ProfileSource | None
+    dry_run: bool
+    tables: Sequence[str] | None
+    where: Mapping[str, object] | None
+    should_stop: Callable[[], bool] | None
+    on_progress: Callable[[Progress], None] | None
+    batch_size: int | None
+    batch_seconds: float
+    max_transaction_rows: int
+    sleep: float
+    max_runtime: float | None
+    workers: int
+
+
+class Variation:
+    """How a job departs from a plain purge. Several can apply to one run."""
+
+    def graph(self, graph: Graph) -> Graph:
+        """Return the tables and links to work on."""
+        return graph
+
+    def rules(self, rules: Rules) -> Rules:
+        """Return the conditions to go by, or raise InvalidInput to refuse the job."""
+        return rules
+
+    @contextlib.contextmanager
+    def sinks(
+        self, session: Session, rules: Rules, report: Report
+    ) -> Iterator[Sequence[Sink]]:
+        """Yield the sinks for the length of the run. A dry run never calls on them."""
+        yield ()
+
+
+def run(
+    context: Any,
+    cutoff: datetime.datetime,
+    max_rows: int | None,
+    variations: Sequence[Variation] = (),
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    tables: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    **pacing_options: Any,
+) -> Report:
+    access.require_admin(context)
+    access.require_no_transaction(context)
+    limit = arguments.row_limit(max_rows)
+    names = arguments.table_names(tables)
+    pacing = Pacing(**pacing_options)
+    chosen = None if profile is None else load_profile(profile)
+    engine = engine or access.global_engine()
+    dialect = dialects.for_url(engine.url)
+    report = Report(cutoff=cutoff, dry_run=dry_run)
+    control = Control(report, pacing.max_runtime, should_stop, on_progress)
+    # Under a limit, workers would race for it, and which rows go would vary.
+    workers = pacing.workers if limit is None and dialect.has_concurrent_writers else 1
+
+    with _reporting(report, control), contextlib.ExitStack() as stack:
+        sessions = [
+            stack.enter_context(Session(engine, dialect, control.wait))
+            for _ in range(workers)
+        ]
+        graph = discovery.graph_of(sessions[0].read(dialect.read_schema), chosen)
+        warnings = list(discovery.warnings_for(graph))
+        for variation in variations:
+            graph = variation.graph(graph)
+        rules = Rules(Plan(graph, names, where), dialect, cutoff)
+        for variation in variations:
+            rules = variation.rules(rules)
+        _open_report(report, rules.plan, warnings)
+        sinks = [
+            sink
+            for variation in variations
+            for sink in stack.enter_context(variation.sinks(sessions[0], rules, report))
+        ]
+        batches = Batches(rules, pacing, control, report, limit, sinks)
+        work = Run(sessions, batches, report, limit)
+        if dry_run:
+            work.dry_run()
+        else:
+            work.purge()
+    return report
+
+
+def _open_report(report: Report, plan: Plan, warnings: list[str]) -> None:
+    profile = plan.graph.profile
+    report.profile = profile.name
+    report.tables = {name: TableReport() for name in plan.graph.listed}
+    for name in report.tables.keys() - plan.purgeable:
+        report.tables[name].skipped = profile.on_request[name]
+    for warning in warnings:
+        LOG.warning("%s", warning)
+        report.warnings.append(warning)
+
+
+@contextlib.contextmanager
+def _reporting(report: Report, control: Control) -> Iterator[None]:
+    """See to it that the caller gets the report, however the run ends."""
+    try:
+        yield
+    except Stopped as stop:
+        report.stopped = stop.reason
+    except DatabaseError as error:
+        report.stopped, error.report = "error", report
+        raise
+    finally:
+        report.seconds = control.elapsed

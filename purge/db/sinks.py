@@ -1,0 +1,32 @@
+"""The hook for work that must happen with a delete, such as keeping a copy."""
+
+import abc
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Condition
+from purge.schema.tables import Table
+
+
+class Delivery(abc.ABC):
+    """A sink's share of one transaction. Raising from it rolls that back."""
+
+    @abc.abstractmethod
+    def add(self, table: Table, where: Condition) -> None:
+        """Take the matching rows. They are locked, and are deleted next."""
+
+    def seal(self) -> None:  # noqa: B027
+        """Make the work durable: all the deletes are done, and COMMIT comes next."""
+
+    def settle(self, *, committed: bool | None) -> None:  # noqa: B027
+        """Learn how the transaction ended. None means that it cannot be known."""
+
+
+class Sink(abc.ABC):
+    """Workers share a sink, and each transaction has a delivery of its own."""
+
+    #: The tables whose rows it takes.
+    tables: frozenset[str]
+
+    @abc.abstractmethod
+    def begin(self, connection: sa.Connection) -> Delivery: ...
