@@ -2,7 +2,8 @@
 
 from typing import Any, Unpack
 
-from purge.db import arguments, runner
+from purge.db import arguments
+from purge.db.engine import runner
 from purge.report import Report
 
 __all__ = ["purge_deleted_rows"]

@@ -9,8 +9,8 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from purge.db import components
-from purge.db.ledger import NODE, Ledger, Node
+from purge.db.engine import components
+from purge.db.engine.ledger import NODE, Ledger, Node
 
 _SCHEMA = [
     "CREATE TABLE family (node INTEGER PRIMARY KEY, root INT)",

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import removal
 from purge.db.control import Control
+from purge.db.engine import removal
+from purge.db.engine.removal import Outcome, Removal
+from purge.db.engine.sinks import Sink
 from purge.db.pacing import Pacer, Pacing
-from purge.db.removal import Outcome, Removal
 from purge.db.rules import Rules
 from purge.db.session import Conflict, Session, TooLarge
-from purge.db.sinks import Sink
 from purge.exception import DatabaseError
 from purge.report import Report, TableReport
 

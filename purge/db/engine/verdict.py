@@ -2,7 +2,7 @@
 
 import collections
 
-from purge.db.ledger import Ledger
+from purge.db.engine.ledger import Ledger
 from purge.db.plan import Plan
 from purge.report import Report
 

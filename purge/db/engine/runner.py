@@ -9,14 +9,14 @@ from typing import Any, TypedDict
 import sqlalchemy as sa
 
 from purge.db import access, arguments, dialects, discovery
-from purge.db.batches import Batches
 from purge.db.control import Control, Stopped
+from purge.db.engine.batches import Batches
+from purge.db.engine.run import Run
+from purge.db.engine.sinks import Sink
 from purge.db.pacing import Pacing
 from purge.db.plan import Plan
 from purge.db.rules import Rules
-from purge.db.run import Run
 from purge.db.session import Session
-from purge.db.sinks import Sink
 from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport

@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterator, Sequence
 
-from purge.db import components
-from purge.db.ledger import NODE, Ledger, Node
+from purge.db.engine import components
+from purge.db.engine.ledger import NODE, Ledger, Node
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS bulk (

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.batches import Batches
-from purge.db.bulk import Bulk
 from purge.db.dialects.base import Values
-from purge.db.facts import Facts
-from purge.db.ledger import Ledger, Node
-from purge.db.removal import Removal
-from purge.db.schedule import Schedule, Unit
+from purge.db.engine.batches import Batches
+from purge.db.engine.bulk import Bulk
+from purge.db.engine.facts import Facts
+from purge.db.engine.ledger import Ledger, Node
+from purge.db.engine.removal import Removal
+from purge.db.engine.schedule import Schedule, Unit
 from purge.db.session import Conflict, Session, TooLarge
 from purge.profiles.definition import Kind
 from purge.report import Report

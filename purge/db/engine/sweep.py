@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from purge.db import tally, walk
-from purge.db.batches import Batches
-from purge.db.census import Census
 from purge.db.dialects.base import Condition, Values
-from purge.db.removal import Removal
+from purge.db.engine import tally, walk
+from purge.db.engine.batches import Batches
+from purge.db.engine.census import Census
+from purge.db.engine.removal import Removal
+from purge.db.engine.tally import Tally
+from purge.db.engine.walk import Walk, Window
 from purge.db.session import Conflict, Session
-from purge.db.tally import Tally
-from purge.db.walk import Walk, Window
 from purge.schema.graph import Link
 
 # Beyond this the census would pass a database's limit on UNIONs or joins.

@@ -8,11 +8,11 @@ import sqlalchemy as sa
 
 from purge.db.control import Control
 from purge.db.dialects.base import Condition, Query, Values
-from purge.db.facts import Facts
-from purge.db.ledger import Ledger, Node
+from purge.db.engine.facts import Facts
+from purge.db.engine.ledger import Ledger, Node
+from purge.db.engine.walk import Walk, Window
 from purge.db.rules import Rules, Source, unless
 from purge.db.session import Session
-from purge.db.walk import Walk, Window
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 

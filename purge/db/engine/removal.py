@@ -11,12 +11,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import reparenting
 from purge.db.dialects.base import Condition, Query, Values
+from purge.db.engine import reparenting
+from purge.db.engine.sinks import Sink
 from purge.db.plan import Plan
 from purge.db.rules import Rules
 from purge.db.session import Conflict
-from purge.db.sinks import Sink
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 from purge.schema.tables import Columns, Table

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from purge.db.dialects.base import Values
-from purge.db.facts import Facts
+from purge.db.engine.facts import Facts
 
 _SCHEMA = """
 PRAGMA journal_mode = OFF;

@@ -10,14 +10,14 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-from purge.db import tally, verdict
-from purge.db.batches import Batches
-from purge.db.drain import Drain
-from purge.db.ledger import Ledger
+from purge.db.engine import tally, verdict
+from purge.db.engine.batches import Batches
+from purge.db.engine.drain import Drain
+from purge.db.engine.ledger import Ledger
+from purge.db.engine.survey import Survey
+from purge.db.engine.sweep import Sweep
+from purge.db.engine.walk import Walk
 from purge.db.session import Session
-from purge.db.survey import Survey
-from purge.db.sweep import Sweep
-from purge.db.walk import Walk
 from purge.exception import DatabaseError
 from purge.report import Report
 

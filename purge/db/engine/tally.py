@@ -4,9 +4,9 @@ import dataclasses
 
 import sqlalchemy as sa
 
+from purge.db.engine.walk import Window
 from purge.db.rules import Rules
 from purge.db.session import Session
-from purge.db.walk import Window
 
 
 @dataclasses.dataclass
