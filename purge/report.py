@@ -15,6 +15,8 @@ class TableReport:
     held: int = 0
     #: For each holding table, how many of the held rows it holds.
     held_by: dict[str, int] = dataclasses.field(default_factory=dict)
+    #: Held rows that ``repair`` would free: only live parts hold them.
+    repairable: int = 0
     #: Flagged rows that stay because they have no deletion date.
     undated: int = 0
     #: Expired rows that stay by a KEEP_ROWS rule of the profile.
@@ -25,6 +27,12 @@ class TableReport:
     busy: int = 0
     #: The keys of the first few busy rows.
     busy_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
+    #: Of the rows that an archive removed, those that have no shadow table.
+    unarchived: int = 0
+    #: Rows that an archive left because their key is taken in the shadow table.
+    clashes: int = 0
+    #: The keys of the first few clashes.
+    clash_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
     #: Whether ``max_rows`` left rows that could have gone.
     limited: bool = False
     #: The profile's reason, if the table is purged only when asked for by name.
@@ -39,6 +47,10 @@ class Report:
     #: Rows deleted at or before this moment (UTC) are expired.
     cutoff: datetime.datetime
     dry_run: bool = False
+    #: Whether the rows were moved into shadow tables.
+    archive: bool = False
+    #: The folder into which the rows were exported, if any.
+    export: str | None = None
     profile: str = ""
     #: Whether nothing is left that another run with this cutoff would remove.
     complete: bool = False
@@ -47,6 +59,8 @@ class Report:
     #: Why the run ended early: "requested", "max_runtime" or "error".
     stopped: str | None = None
     tables: dict[str, TableReport] = dataclasses.field(default_factory=dict)
+    #: Rows removed from each table of the API database. ``total`` leaves them out.
+    api_tables: dict[str, int] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
     transactions: int = 0
     longest_transaction_seconds: float = 0.0

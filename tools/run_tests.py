@@ -16,7 +16,7 @@ import sys
 import venv
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
-REQUIREMENTS = ["--editable", ".[postgresql,testing]", "pytest", "stestr"]
+REQUIREMENTS = ["--editable", ".[postgresql,service,testing]", "pytest", "stestr"]
 
 # Prints the outcomes that stestr has recorded. It runs where subunit is installed.
 _OUTCOMES = """

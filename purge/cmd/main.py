@@ -14,7 +14,20 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from purge.cmd import demo, logs, purge, text
+from purge.cmd import (
+    check,
+    demo,
+    dropins,
+    explain,
+    index,
+    logs,
+    purge,
+    repair,
+    restore,
+    shadows,
+    status,
+    text,
+)
 from purge.cmd.config import Source
 from purge.exception import DatabaseError, InvalidInput
 
@@ -24,7 +37,7 @@ PROGRAM = "purge-manage"
 BAD_INPUT = 2
 DATABASE_FAILED = 3
 
-_DB_COMMANDS = (purge,)
+_DB_COMMANDS = (purge, shadows, restore, status, explain, repair, check, index)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -87,6 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
     db_commands = db.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _DB_COMMANDS:
         command.register(db_commands)
+    dropins.register(commands)
     return parser
 
 

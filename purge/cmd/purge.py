@@ -1,4 +1,4 @@
-"""``db purge``."""
+"""``db purge`` and ``db archive``."""
 
 import argparse
 import dataclasses
@@ -8,19 +8,32 @@ from purge.cmd import options, progress, signals, summary
 from purge.cmd.config import Configuration
 from purge.exception import DatabaseError
 
-_DESCRIPTION = """\
+_PURGE = """\
 Delete the rows that were soft-deleted age_in_days ago or earlier, with their parts.
 A row that something still refers to is held, and stays. The service can keep running.
 
 WARNING: purging is permanent. Purged rows are lost to audits, billing and usage
 reports. Take a backup, and try --dry-run first."""
 
+_ARCHIVE = """\
+Move the rows that 'db purge' would delete into the shadow_<table> tables, from which
+'db restore' can bring them back. The service can keep running.
+
+WARNING: parts that have no shadow table are deleted for good, and reported."""
+
 
 def register(commands: options.Commands) -> None:
+    _register(commands, "purge", "delete soft-deleted rows permanently", _PURGE)
+    _register(commands, "archive", "move them into shadow tables instead", _ARCHIVE)
+
+
+def _register(
+    commands: options.Commands, name: str, help_: str, description: str
+) -> None:
     parser = commands.add_parser(
-        "purge",
-        help="delete soft-deleted rows permanently",
-        description=_DESCRIPTION,
+        name,
+        help=help_,
+        description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
@@ -50,9 +63,12 @@ def register(commands: options.Commands) -> None:
         metavar="COLUMN=VALUE",
         help="only rows with this value; repeat a column to allow several",
     )
+    parser.add_argument(
+        "--export", metavar="DIR", help="write each row into this folder before it goes"
+    )
     options.add_format(parser)
     options.add_pacing(parser)
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, archive=name == "archive")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -70,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
             args.format,
             args.age_in_days,
             args.max_rows,
+            archive=args.archive,
+            export=args.export,
             engine=engine,
             profile=args.profile,
             dry_run=args.dry_run,
@@ -79,16 +97,19 @@ def run(args: argparse.Namespace) -> int:
         )
 
 
-def purge_and_report(format_: str, *arguments: Any, **keywords: Any) -> int:
+def purge_and_report(
+    format_: str, *arguments: Any, archive: bool = False, **keywords: Any
+) -> int:
     """Purge with progress and signals, print what was done, and return an exit code."""
     from oslo_context import context
 
     from purge.db import api
 
+    call = api.archive_deleted_rows if archive else api.purge_deleted_rows
     with signals.deferred() as stop:
         try:
             with progress.shown() as on_progress:
-                report = api.purge_deleted_rows(
+                report = call(
                     context.get_admin_context(),
                     *arguments,
                     should_stop=stop,

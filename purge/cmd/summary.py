@@ -23,7 +23,7 @@ def print_report(report: Report, format_: str) -> None:
         if table.purged or table.held or table.undated
     ]
     if rows:
-        purged = "Would purge" if report.dry_run else "Purged"
+        purged = _verb(report).capitalize()
         headers = ["Table", purged, "Held", "Held by", "Undated", "Time"]
         output.print_table(headers, rows, words=("Table", "Held by"))
         output.print_line()
@@ -47,13 +47,24 @@ def _row(name: str, table: TableReport) -> list[str]:
     ]
 
 
+def _verb(report: Report) -> str:
+    verb = "archive" if report.archive else "purge"
+    return f"would {verb}" if report.dry_run else f"{verb}d"
+
+
 def _headline(report: Report) -> str:
-    verb = "Dry run: would purge" if report.dry_run else "Purged"
+    verb = f"Dry run: {_verb(report)}" if report.dry_run else _verb(report).capitalize()
     bound = "at most " if report.upper_bound else ""
     return (
         f"{verb} {bound}{plural(report.total, 'row')} deleted up to"
         f" {report.cutoff:%Y-%m-%d %H:%M:%S} UTC"
         f" (profile {report.profile}, {report.seconds:.1f} s)."
+    )
+
+
+def _keys(keys: list[dict[str, str]]) -> str:
+    return "; ".join(
+        ",".join(f"{column}={value}" for column, value in key.items()) for key in keys
     )
 
 
@@ -68,6 +79,12 @@ def _notes(report: Report) -> Iterator[str]:
         yield f"{_ENDINGS[report.stopped]} {so_far} Run again to finish."
     if any(table.held for table in tables.values()):
         yield "Held rows stay for as long as the rows that hold them do."
+    if repairable := sum(table.repairable for table in tables.values()):
+        yield (
+            f"Live parts alone hold {repairable:,} of them; 'db repair' flags those."
+        )
+    if report.export and report.total and not report.dry_run:
+        yield f"The rows are exported in {report.export}."
     if any(table.undated for table in tables.values()):
         yield "Undated rows are flagged but have no deleted_at, so no known age."
     if limited := [name for name, table in tables.items() if table.limited]:
@@ -78,13 +95,20 @@ def _notes(report: Report) -> Iterator[str]:
         if table.reparented:
             yield f"{name}: {plural(table.reparented, 'row')} pointed at a new parent."
         if table.busy:
-            keys = "; ".join(
-                ",".join(f"{column}={value}" for column, value in key.items())
-                for key in table.busy_keys
-            )
             yield (
                 f"{name}: {plural(table.busy, 'row')} left, in use by another"
-                f" connection ({keys}). Run again later."
+                f" connection ({_keys(table.busy_keys)}). Run again later."
+            )
+        if table.unarchived:
+            yield (
+                f"{name}: no shadow table, so no copy of"
+                f" {plural(table.unarchived, 'row')}."
+            )
+        if table.clashes:
+            yield (
+                f"{name}: {plural(table.clashes, 'row')} left, since another row has"
+                f" the key in shadow_{name} ({_keys(table.clash_keys)}). Purge that"
+                " one, and run again."
             )
         if table.skipped:
             yield f"{name} is purged only with --table {name}: {table.skipped}."

@@ -3,10 +3,11 @@
 Everything that decides which rows go is built from these conditions.
 """
 
+import copy
 import dataclasses
 import datetime
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import sqlalchemy as sa
 
@@ -57,6 +58,23 @@ class Rules:
         self.plan = plan
         self.dialect = dialect
         self.cutoff = cutoff
+        self._keepers: tuple[Callable[[Source], Condition], ...] = ()
+        self._dates: Mapping[str, Columns] = {}
+
+    def keeping(self, stays: Callable[[Source], Condition]) -> Self:
+        """Return rules by which a row also stays while a condition is true of it."""
+        rules = copy.copy(self)
+        rules._keepers = (*self._keepers, stays)
+        return rules
+
+    def dated_by(self, dates: Mapping[str, Columns]) -> Self:
+        """Return rules by which these tables' rows expire whatever their flags say.
+
+        A row's date is that in the first of its table's columns that has one.
+        """
+        rules = copy.copy(self)
+        rules._dates = {**self._dates, **dates}
+        return rules
 
     def source(self, name: str) -> Source:
         table = self.plan.tables[name]
@@ -75,13 +93,12 @@ class Rules:
         """Would be expired, but for a KEEP_ROWS rule."""
         if not self.plan.keep(rows.name):
             return sa.false()
-        return self.past_cutoff(rows) & unless(self.not_kept(rows))
+        keep = _matches(rows, self.plan.keep(rows.name))
+        return self.past_cutoff(rows) & sa.or_(*keep)
 
     def undated(self, rows: Source) -> Condition:
-        if not rows.table.dated:
-            return self.flagged(rows)
-        date = rows.sql.c[flags.DATE_COLUMN]
-        return self.flagged(rows) & unless(self.dialect.has_date(date))
+        dated = map(self.dialect.has_date, self._date_columns(rows))
+        return sa.and_(self.flagged(rows), *map(unless, dated))
 
     def selected(self, rows: Source) -> Condition:
         """Passes ``tables`` and ``where``."""
@@ -156,23 +173,29 @@ class Rules:
             yield sa.or_(*(sa.and_(*map(_equals, columns, row)) for row in chunk))
 
     def flagged(self, rows: Source) -> Condition:
+        if rows.name in self._dates:
+            return sa.true()
         if not rows.table.flag.readable:
             return sa.false()
         return self.dialect.is_set(rows.sql.c[flags.FLAG_COLUMN], rows.table.flag)
 
     def past_cutoff(self, rows: Source) -> Condition:
-        if not rows.table.can_expire:
-            return sa.false()
-        date = rows.sql.c[flags.DATE_COLUMN]
-        return sa.and_(
-            self.dialect.at_or_before(date, self.cutoff),
-            self.dialect.has_date(date),
-            self.flagged(rows),
-        )
+        past: Condition = sa.false()
+        for date in reversed(self._date_columns(rows)):
+            known = self.dialect.has_date(date)
+            by_this = self.dialect.at_or_before(date, self.cutoff) & known
+            past = by_this | (unless(known) & past)
+        return past & self.flagged(rows)
 
     def not_kept(self, rows: Source) -> Condition:
         rules = _matches(rows, self.plan.keep(rows.name))
-        return sa.and_(sa.true(), *map(unless, rules))
+        others = (keeper(rows) for keeper in self._keepers)
+        stays = (it for it in (*rules, *others) if it is not sa.false())
+        return sa.and_(sa.true(), *map(unless, stays))
+
+    def _date_columns(self, rows: Source) -> list[Expression]:
+        usual = (flags.DATE_COLUMN,) if rows.table.dated else ()
+        return rows.columns(self._dates.get(rows.name, usual))
 
     def _not_bound(self, rows: Source) -> list[Condition]:
         return [~owned for owned in self._bound(rows)]

@@ -1,8 +1,16 @@
-"""The base class of the tests that need a database."""
+"""What the tests that need a database, or run the command, share."""
+
+import os
+import subprocess
+import sys
 
 import testtools
+from oslo_context import context
 
 from purge.testing import databases, scenarios
+
+ADMIN = context.get_admin_context()
+PURGE_MANAGE = [sys.executable, "-m", "purge.cmd"]
 
 _DATABASES = {name: databases.DatabaseResource(name) for name in databases.BACKENDS}
 
@@ -20,3 +28,23 @@ class DatabaseTestCase(scenarios.PerBackend, testtools.TestCase):
         self.addCleanup(database.empty)
         self.url = database.url
         self.engine = self.enterContext(database.engine())
+
+    def manage(self, *arguments, **settings):
+        """Run ``purge-manage`` on the test's database."""
+        return manage("--connection", self.url, *arguments, **settings)
+
+
+def manage(*arguments, environment=None, **settings):
+    """Run ``purge-manage`` as a process, and return it with its output as text."""
+    return subprocess.run(
+        [*PURGE_MANAGE, *map(str, arguments)],
+        env=clean_environment() | (environment or {}),
+        capture_output=True,
+        text=True,
+        timeout=300,
+        **settings,
+    )
+
+
+def clean_environment():
+    return {key: value for key, value in os.environ.items() if key[:3] != "OS_"}

@@ -1,0 +1,5 @@
+from purge.cmd import options
+
+
+def register(commands: options.Commands) -> None:
+    pass

@@ -1,0 +1,1 @@
+"""Changes flags along the part links: soft delete, undelete and repair."""

@@ -1,0 +1,1 @@
+"""Export folders: their format, writing them and reading them."""

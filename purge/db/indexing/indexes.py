@@ -1,0 +1,13 @@
+from typing import Any
+
+
+def create_indexes(*args: Any, **kwargs: Any) -> Any:
+    raise NotImplementedError
+
+
+def drop_indexes(*args: Any, **kwargs: Any) -> Any:
+    raise NotImplementedError
+
+
+def missing_indexes(*args: Any, **kwargs: Any) -> Any:
+    raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Shows what a purge would do, and why. It only reads."""

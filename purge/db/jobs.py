@@ -1,0 +1,43 @@
+"""Puts a purge or an archive together from the engine and its variations."""
+
+import datetime
+import os
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import sqlalchemy as sa
+
+from purge.db.api_database import ApiDatabaseCleanup
+from purge.db.engine import runner
+from purge.db.export.exporting import Exporting
+from purge.db.shadows.archiving import Archiving
+from purge.report import Report
+
+
+class Options(runner.Options, total=False):
+    export: str | os.PathLike[str] | None
+    api_engine: sa.Engine | None
+    cell_id: int | None
+
+
+def remove(
+    context: Any,
+    cutoff: datetime.datetime,
+    max_rows: int | None,
+    variations: Sequence[runner.Variation] = (),
+    *,
+    archive: bool = False,
+    export: str | os.PathLike[str] | None = None,
+    api_engine: sa.Engine | None = None,
+    cell_id: int | None = None,
+    **options: Unpack[runner.Options],
+) -> Report:
+    variations = list(variations)
+    if archive:
+        variations.append(Archiving())
+    if export is not None:
+        variations.append(Exporting(export))
+    # Last, since it commits: no other sink may fail after it.
+    if api_engine is not None:
+        variations.append(ApiDatabaseCleanup(api_engine, cell_id))
+    return runner.run(context, cutoff, max_rows, variations, **options)

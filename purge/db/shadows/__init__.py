@@ -1,0 +1,1 @@
+"""Shadow tables: moving rows into them, and purging them."""

@@ -1,0 +1,5 @@
+from typing import Any
+
+
+def purge_shadow_rows(*args: Any, **kwargs: Any) -> Any:
+    raise NotImplementedError
