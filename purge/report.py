@@ -64,6 +64,8 @@ class Report:
     warnings: list[str] = dataclasses.field(default_factory=list)
     transactions: int = 0
     longest_transaction_seconds: float = 0.0
+    #: Time spent waiting for replicas, flow control or load.
+    paused_seconds: float = 0.0
     seconds: float = 0.0
 
     @property

@@ -6,15 +6,11 @@ import threading
 from collections.abc import Iterator
 
 import sqlalchemy as sa
-from oslo_db.sqlalchemy import engines
 
 from purge.cmd.config import Configuration
-from purge.db import dialects, faults
+from purge.db import dialects, faults, urls
+from purge.db.urls import parse_url as parse_url
 from purge.exception import DatabaseError, InvalidInput
-
-#: Short, since a person may be waiting on a mistyped URL.
-_CONNECT_SECONDS = 5
-_EXAMPLE = "mysql+pymysql://user:password@host/database"
 
 # Designate's own section first: its [database] may be left over from a template.
 _OPTIONS = [
@@ -48,48 +44,12 @@ def find_url(given: str | None, configuration: Configuration) -> sa.URL:
     return parse_url(text).update_query_string(parameters)
 
 
-def parse_url(text: str) -> sa.URL:
-    # No message quotes the text: in a URL that is wrong, any part may be the password.
-    address = text.partition("://")[2]
-    if not text.startswith("sqlite") and address.partition(":")[2].count("@") > 1:
-        raise InvalidInput(
-            "the connection URL has more than one @; in a password, write it as %40"
-        )
-    try:
-        return sa.make_url(text.strip())
-    except (sa.exc.ArgumentError, ValueError):
-        raise InvalidInput(
-            f"the connection URL is not valid; write it as {_EXAMPLE}"
-        ) from None
-
-
 @contextlib.contextmanager
 def opened(url: sa.URL, connections: int = 1) -> Iterator[sa.Engine]:
     """Yield an oslo.db engine that has been seen to connect."""
-    dialect = dialects.for_url(url)
-    dialect.verify_exists(url)
+    engine = urls.create_engine(url, connections)
     try:
-        engine: sa.Engine = engines.create_engine(
-            dialect.prepare_url(url, _CONNECT_SECONDS).render_as_string(False),
-            mysql_sql_mode="TRADITIONAL",
-            max_pool_size=connections,
-            max_retries=0,
-        )
-    except ImportError as error:
-        module = (error.name or url.get_driver_name()).partition(".")[0]
-        package = dialect.driver_packages.get(module, module)
-        raise InvalidInput(
-            f"the driver for {url.drivername}:// is not installed; run: pip install"
-            f" {package}"
-        ) from None
-    except sa.exc.NoSuchModuleError:
-        raise InvalidInput(
-            f"there is no driver {url.drivername!r}; write the URL as {_EXAMPLE}"
-        ) from None
-    except (sa.exc.ArgumentError, TypeError, ValueError, OSError) as error:
-        raise _refused_option(error, url) from None
-    try:
-        _try_connecting(engine, dialect)
+        _try_connecting(engine, dialects.for_url(url))
         yield engine
     finally:
         engine.dispose()
@@ -108,19 +68,14 @@ def _try_connecting(engine: sa.Engine, dialect: dialects.Dialect) -> None:
     # accepts and then says nothing.
     attempt = threading.Thread(target=connect, daemon=True)
     attempt.start()
-    attempt.join(_CONNECT_SECONDS + 1)
+    attempt.join(urls.CONNECT_SECONDS + 1)
     if attempt.is_alive():
         raise DatabaseError(
-            f"the server gave no answer in {_CONNECT_SECONDS} seconds; check the host"
-            " and port, and that it is the kind of database that the URL names"
+            f"the server gave no answer in {urls.CONNECT_SECONDS} seconds; check"
+            " the host and port, and that it is the kind of database that the URL"
+            " names"
         )
     for error in errors:
         if isinstance(error, faults.ERRORS):
             raise faults.explain_connecting(error, dialect, engine.url) from error
-        raise _refused_option(error, engine.url) from error
-
-
-def _refused_option(error: Exception, url: sa.URL) -> InvalidInput:
-    return InvalidInput(
-        f"the driver refuses the URL ({faults.cause(error, url)}); correct it"
-    )
+        raise urls.refused_option(error, engine.url) from error

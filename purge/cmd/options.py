@@ -1,13 +1,12 @@
 """Arguments that several commands share."""
 
 import argparse
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from purge.cmd.config import Configuration
 from purge.db import arguments
-from purge.db.pacing import Pacing
+from purge.db.pacing import DEFAULT_LAG, Pacing
 from purge.exception import InvalidInput
 
 if TYPE_CHECKING:
@@ -25,7 +24,11 @@ _PACING = {
     "sleep": ("S", "pause between transactions"),
     "max_runtime": ("S", "stop cleanly after this long"),
     "workers": ("N", "use this many connections"),
+    "max_lag": ("S", f"pause at this replica lag (with --replica: {DEFAULT_LAG})"),
+    "max_load": ("N", "pause while the server runs more statements than this"),
+    "max_pause": ("S", "fail when one pause has lasted this long"),
 }
+_REPLICA = "replica"
 
 
 def as_number(text: str) -> object:
@@ -68,20 +71,26 @@ def add_pacing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "pacing", f"Each is also an option in [{SECTION}]."
     )
-    for field in dataclasses.fields(Pacing):
-        metavar, help_ = _PACING[field.name]
-        default = f" (default: {field.default})" if field.default else ""
-        flag = "--" + field.name.replace("_", "-")
-        group.add_argument(flag, type=as_number, metavar=metavar, help=help_ + default)
+    for name, (metavar, help_) in _PACING.items():
+        if default := getattr(Pacing, name):
+            help_ += f" (default: {default})"
+        flag = "--" + name.replace("_", "-")
+        group.add_argument(flag, type=as_number, metavar=metavar, help=help_)
+    group.add_argument(
+        f"--{_REPLICA}",
+        action="append",
+        metavar="URL",
+        help="a MySQL replica whose lag to watch; may be repeated",
+    )
 
 
 def pacing(args: argparse.Namespace, configuration: Configuration) -> Pacing:
     """Return the pacing of the command line, else of the configuration."""
     for name in configuration.names(SECTION):
-        if name not in _PACING:
+        if name not in (*_PACING, _REPLICA):
             raise InvalidInput(
                 f"[{SECTION}] has no option {name!r}; its options are"
-                f" {', '.join(_PACING)}"
+                f" {', '.join(_PACING)} and {_REPLICA}"
             )
     settings: dict[str, Any] = {}
     for name in _PACING:
@@ -89,4 +98,5 @@ def pacing(args: argparse.Namespace, configuration: Configuration) -> Pacing:
             settings[name] = given
         elif (configured := configuration.get(SECTION, name)) is not None:
             settings[name] = as_number(configured)
-    return Pacing(**settings)
+    replicas = getattr(args, _REPLICA, None) or configuration.get_all(SECTION, _REPLICA)
+    return Pacing(replicas=tuple(filter(None, replicas)), **settings)

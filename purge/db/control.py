@@ -58,6 +58,11 @@ class Control:
             time.sleep(min(left, _POLL_SECONDS))
             self.checkpoint()
 
+    def pause(self, reason: str, seconds: float) -> None:
+        self.tell("paused", reason)
+        self._report.paused_seconds += seconds
+        self.wait(seconds)
+
     def tell(self, activity: str, detail: str) -> None:
         if self._on_progress is not None:
             with self._telling:

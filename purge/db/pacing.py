@@ -2,8 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 from purge.db import arguments
+from purge.exception import InvalidInput
+
+#: The lag to tolerate where replicas are named. MySQL counts it in whole seconds.
+DEFAULT_LAG = 1.5
 
 _FIRST_BATCH = 1000
 _SMALLEST_BATCH = 50
@@ -24,6 +29,11 @@ class Pacing:
     sleep: float = 0
     max_runtime: float | None = None
     workers: int = 1
+    #: The URLs of MySQL replicas whose lag to watch. They hold passwords.
+    replicas: Sequence[str] = dataclasses.field(default=(), repr=False)
+    max_lag: float | None = None
+    max_load: int = 50
+    max_pause: float = 3600
 
     def __post_init__(self) -> None:
         limit = arguments.count("max_transaction_rows", self.max_transaction_rows)
@@ -36,6 +46,14 @@ class Pacing:
         if self.max_runtime is not None:
             arguments.number("max_runtime", self.max_runtime, 0.001, math.inf)
         arguments.count("workers", self.workers, _MOST_WORKERS)
+        if not isinstance(self.replicas, list | tuple) or not all(
+            isinstance(url, str) for url in self.replicas
+        ):
+            raise InvalidInput("replicas must be a list of URLs, as text")
+        if self.max_lag is not None:
+            arguments.number("max_lag", self.max_lag, 0.001, _A_DAY)
+        arguments.count("max_load", self.max_load)
+        arguments.number("max_pause", self.max_pause, 0, math.inf)
 
 
 class Pacer:

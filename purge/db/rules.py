@@ -48,6 +48,10 @@ def unless(condition: Condition) -> Condition:
     return truth(condition) == sa.literal_column("0")
 
 
+def count_of(condition: Condition) -> Expression:
+    return sa.func.count(sa.case((condition, sa.literal_column("1"))))
+
+
 def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:
     for start in range(0, len(items), size):
         yield list(items[start : start + size])
@@ -130,6 +134,13 @@ class Rules:
         if link.never_flagged or rows.table.flag is flags.Flag.ABSENT:
             return self.not_kept(rows)
         return (self.past_cutoff(rows) | self.undated(rows)) & self.not_kept(rows)
+
+    def live_part(self, link: Link, rows: Source) -> Condition:
+        """Holds its owner only for want of a flag, which a repair would give it."""
+        flaggable = self.plan.can_carry(link) and rows.table.flag.readable
+        if link.never_flagged or not flaggable:
+            return sa.false()
+        return unless(self.flagged(rows)) & self.not_kept(rows)
 
     def mortal(self, rows: Source) -> Condition:
         """Could go in one way or another. Any other row is sure to stay."""

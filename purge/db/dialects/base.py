@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import sqlalchemy as sa
 
+from purge.db.dialects.strain import Strain, UnknownLag
 from purge.schema import flags, reflection
 from purge.schema.tables import Columns, Schema, Table
 
@@ -34,7 +35,15 @@ class Fault(enum.Enum):
     OTHER = enum.auto()
 
 
+class LagSource(enum.Enum):
+    """Which server knows how far behind a replica is."""
+
+    PRIMARY = enum.auto()
+    REPLICAS = enum.auto()
+
+
 class Dialect(abc.ABC):
+    lag_source: LagSource | None = None
     #: Whether a foreign key is sure to refuse the delete of a row in use.
     enforces_foreign_keys = True
     #: Whether a DELETE over a range of keys leaves the other rows in it unlocked.
@@ -71,6 +80,13 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def classify(self, error: BaseException) -> Fault:
         """Say what an error of the driver means."""
+
+    def strain(self, connection: sa.Connection) -> Strain:
+        return Strain()
+
+    def lag(self, connection: sa.Connection) -> float:
+        """Return the worst lag, in seconds, that a ``lag_source`` server knows of."""
+        raise UnknownLag("this database has no replicas")
 
     # The catalogue
 

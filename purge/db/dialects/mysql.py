@@ -10,7 +10,16 @@ import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Query, Values
+from purge.db.dialects import strain
+from purge.db.dialects.base import (
+    Condition,
+    Dialect,
+    Expression,
+    Fault,
+    LagSource,
+    Query,
+    Values,
+)
 from purge.exception import InvalidInput
 from purge.schema.tables import Columns, Schema, Table
 
@@ -41,6 +50,7 @@ _TABLES = sa.text(
 
 
 class MySQL(Dialect):
+    lag_source = LagSource.REPLICAS
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:
@@ -92,6 +102,12 @@ class MySQL(Dialect):
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "errno", None) or next(iter(error.args), None)
         return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
+
+    def strain(self, connection: sa.Connection) -> strain.Strain:
+        return strain.of_mysql(connection)
+
+    def lag(self, connection: sa.Connection) -> float:
+        return strain.lag_of_mysql_replica(connection)
 
     def read_schema(self, connection: sa.Connection) -> Schema:
         self._collations = {

@@ -7,7 +7,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Query, Values
+from purge.db.dialects import strain
+from purge.db.dialects.base import (
+    Condition,
+    Dialect,
+    Expression,
+    Fault,
+    LagSource,
+    Query,
+    Values,
+)
 from purge.schema.tables import Schema, Table
 
 _FAULTS = {
@@ -49,6 +58,7 @@ _OUTSIDE_REFERRERS = sa.text(
 
 
 class PostgreSQL(Dialect):
+    lag_source = LagSource.PRIMARY
     # A list of values travels as one array.
     max_values = 10_000
     driver_packages = {"psycopg": "'psycopg[binary]'", "psycopg2": "psycopg2-binary"}
@@ -95,6 +105,12 @@ class PostgreSQL(Dialect):
             return Fault.OTHER
         refused = any(words in str(error) for words in _LOGIN_REFUSALS)
         return Fault.REFUSED_LOGIN if refused else Fault.DISCONNECTED
+
+    def strain(self, connection: sa.Connection) -> strain.Strain:
+        return strain.of_postgresql(connection)
+
+    def lag(self, connection: sa.Connection) -> float:
+        return strain.lag_of_postgresql_standbys(connection)
 
     def read_schema(self, connection: sa.Connection) -> Schema:
         # The catalogue queries are slow under the settings that suit a batch.

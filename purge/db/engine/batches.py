@@ -12,6 +12,7 @@ from purge.db.engine.sinks import Sink
 from purge.db.pacing import Pacer, Pacing
 from purge.db.rules import Rules
 from purge.db.session import Conflict, Session, TooLarge
+from purge.db.throttle import Throttle
 from purge.exception import DatabaseError
 from purge.report import Report, TableReport
 
@@ -22,6 +23,7 @@ class Batches:
         rules: Rules,
         pacing: Pacing,
         control: Control,
+        throttle: Throttle,
         report: Report,
         max_rows: int | None,
         sinks: Sequence[Sink] = (),
@@ -30,6 +32,7 @@ class Batches:
         self.control = control
         self.pacer = Pacer(pacing)
         self._sleep = pacing.sleep
+        self._throttle = throttle
         self._report = report
         self._max_rows = max_rows
         self._sinks = sinks
@@ -96,7 +99,7 @@ class Batches:
         if self._report.transactions:
             rest = self.rules.dialect.rest_after(self._last_seconds)
             self.control.wait(max(self._sleep, rest))
-        self.control.checkpoint()
+        self._throttle.wait(session)
 
     def _record(self, outcome: Outcome, seconds: float) -> None:
         report = self._report

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression, Query, Values
 from purge.db.plan import Path
-from purge.db.rules import Rules
+from purge.db.rules import Rules, count_of
 from purge.db.session import Session
 from purge.profiles.definition import Kind
 
@@ -72,7 +72,5 @@ class Census:
         if path[-1].kind is Kind.REPARENT:
             members = sa.func.count()
         elif rules.plan.descends(path[-1]):
-            members = sa.func.count(
-                sa.case((rules.carried(path[-1], above), sa.literal_column("1")))
-            )
+            members = count_of(rules.carried(path[-1], above))
         return sa.select(sa.func.count(), members).select_from(joins)

@@ -30,8 +30,11 @@ CREATE TABLE node (
 CREATE TABLE edge (
     parent INT, child INT, carries INT, PRIMARY KEY (parent, child, carries)
 ) WITHOUT ROWID;
--- A row of this table refers to the node, and is sure to stay.
-CREATE TABLE pin (node INT, tbl TEXT, PRIMARY KEY (node, tbl)) WITHOUT ROWID;
+-- A row of this table refers to the node, and is sure to stay. The pin is loose
+-- if only live parts do, which a repair would flag.
+CREATE TABLE pin (
+    node INT, tbl TEXT, loose INT, PRIMARY KEY (node, tbl)
+) WITHOUT ROWID;
 -- The nodes that might go, in the order in which their referrers are looked up.
 CREATE TABLE candidate (turn INTEGER PRIMARY KEY, node INT UNIQUE);
 
@@ -125,9 +128,12 @@ class Ledger:
             edges,
         )
 
-    def add_pins(self, table: str, nodes: Iterable[int]) -> None:
-        pins = ((node, table) for node in nodes)
-        self.db.executemany("INSERT OR IGNORE INTO pin VALUES (?, ?)", pins)
+    def add_pins(self, table: str, pins: Iterable[tuple[int, bool]]) -> None:
+        self.db.executemany(
+            "INSERT INTO pin VALUES (?, ?, ?) ON CONFLICT (node, tbl)"
+            " DO UPDATE SET loose = loose AND excluded.loose",
+            ((node, table, loose) for node, loose in pins),
+        )
 
     def add_children(self, counts: Iterable[tuple[int, int]]) -> None:
         self.db.executemany(

@@ -17,6 +17,7 @@ from purge.db.pacing import Pacing
 from purge.db.plan import Plan
 from purge.db.rules import Rules
 from purge.db.session import Session
+from purge.db.throttle import Throttle
 from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport
@@ -41,6 +42,10 @@ class Options(TypedDict, total=False):
     sleep: float
     max_runtime: float | None
     workers: int
+    replicas: Sequence[str]
+    max_lag: float | None
+    max_load: int
+    max_pause: float
 
 
 class Variation:
@@ -91,6 +96,7 @@ def run(
     workers = pacing.workers if limit is None and dialect.has_concurrent_writers else 1
 
     with _reporting(report, control), contextlib.ExitStack() as stack:
+        throttle = stack.enter_context(Throttle(pacing, dialect, control))
         sessions = [
             stack.enter_context(Session(engine, dialect, control.wait))
             for _ in range(workers)
@@ -108,7 +114,7 @@ def run(
             for variation in variations
             for sink in stack.enter_context(variation.sinks(sessions[0], rules, report))
         ]
-        batches = Batches(rules, pacing, control, report, limit, sinks)
+        batches = Batches(rules, pacing, control, throttle, report, limit, sinks)
         work = Run(sessions, batches, report, limit)
         if dry_run:
             work.dry_run()

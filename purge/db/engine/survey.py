@@ -11,7 +11,7 @@ from purge.db.dialects.base import Condition, Query, Values
 from purge.db.engine.facts import Facts
 from purge.db.engine.ledger import Ledger, Node
 from purge.db.engine.walk import Walk, Window
-from purge.db.rules import Rules, Source, unless
+from purge.db.rules import Rules, Source, count_of, unless
 from purge.db.session import Session
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
@@ -79,27 +79,27 @@ class Survey:
         holds = link.kind is not Kind.REPARENT
         mortal = rules.mortal(child) if holds else sa.false()
         sought = mortal & self._uncounted(child)
+        kinds = unless(mortal), rules.live_part(link, child), sought
         counts = (
-            sa.select(
-                *rules.exact(parent, identity),
-                sa.func.count(sa.case((unless(mortal), sa.literal_column("1")))),
-                sa.func.count(sa.case((sought, sa.literal_column("1")))),
-            )
+            sa.select(*rules.exact(parent, identity), *map(count_of, kinds))
             .select_from(joined)
             .group_by(*parent.columns(identity))
         )
-        staying: list[tuple[int, int]] = []
+        staying: list[tuple[int, int, int]] = []
         waiting: dict[Values, int] = {}
         for found in rules.identified(parent, list(ids)):
             for row in self._read(counts.where(found)):
-                if row[:-2] in ids and row[-2]:
-                    staying.append((ids[row[:-2]], row[-2]))
-                if row[:-2] in ids and row[-1]:
-                    waiting[row[:-2]] = row[-1]
+                key, (stay, live, might_go) = row[:-3], row[-3:]
+                if key in ids and stay:
+                    staying.append((ids[key], stay, live))
+                if key in ids and might_go:
+                    waiting[key] = might_go
         if not holds:
-            self._ledger.add_children(staying)
+            self._ledger.add_children((node, stay) for node, stay, _ in staying)
             return
-        self._ledger.add_pins(link.child, (node for node, _ in staying))
+        self._ledger.add_pins(
+            link.child, ((node, stay == live) for node, stay, live in staying)
+        )
         if not waiting:
             return
 

@@ -5,7 +5,7 @@ import dataclasses
 import sqlalchemy as sa
 
 from purge.db.engine.walk import Window
-from purge.db.rules import Rules
+from purge.db.rules import Rules, count_of
 from purge.db.session import Session
 
 
@@ -28,9 +28,7 @@ def count(session: Session, rules: Rules, table: str, window: Window) -> Tally:
     rows = rules.source(table)
     states = rules.expired(rows), rules.own(rows), rules.undated(rows), rules.kept(rows)
     query = (
-        sa.select(
-            *(sa.func.count(sa.case((s, sa.literal_column("1")))) for s in states)
-        )
+        sa.select(*map(count_of, states))
         .select_from(rows.sql)
         .where(window.contains(rules, rows), rules.selected(rows))
     )

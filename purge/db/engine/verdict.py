@@ -7,12 +7,9 @@ from purge.db.plan import Plan
 from purge.report import Report
 
 # A part that stays only because its owner does is not to blame for the owner.
-# `blocked` has the nodes that some other row really keeps from going.
-_FIND_HOLDERS = [
-    """
-    CREATE TABLE blocked AS
+_KEPT_FROM_GOING = """
     WITH RECURSIVE found (node) AS (
-        SELECT node FROM pin
+        SELECT node FROM pin WHERE {pins}
         UNION
         SELECT parent FROM edge JOIN node ON id = child
         WHERE NOT (carries OR own) AND child NOT IN going
@@ -20,8 +17,14 @@ _FIND_HOLDERS = [
         SELECT parent FROM found JOIN edge ON child = node
     )
     SELECT node FROM found
-    """,
-    "CREATE UNIQUE INDEX blocked_node ON blocked (node)",
+"""
+# `blocked` has the nodes that some other row really keeps from going, and `stuck`
+# those of them that a repair would not free.
+_FIND_HOLDERS = [
+    "CREATE TABLE blocked (node INTEGER PRIMARY KEY)",
+    "INSERT INTO blocked" + _KEPT_FROM_GOING.format(pins="1"),
+    "CREATE TABLE stuck (node INTEGER PRIMARY KEY)",
+    "INSERT INTO stuck" + _KEPT_FROM_GOING.format(pins="NOT loose"),
     """
     CREATE TABLE holder AS
     SELECT node, tbl FROM pin
@@ -38,7 +41,7 @@ def record_held(ledger: Ledger, plan: Plan, report: Report) -> None:
     for statement in _FIND_HOLDERS:
         ledger.db.execute(statement)
     for table in report.tables.values():
-        table.held, table.held_by = 0, {}
+        table.held, table.held_by, table.repairable = 0, {}, 0
 
     holders: dict[str, collections.Counter[str]] = collections.defaultdict(
         collections.Counter
@@ -48,11 +51,13 @@ def record_held(ledger: Ledger, plan: Plan, report: Report) -> None:
         f" WHERE {_HELD} GROUP BY 1, 2"
     ):
         holders[name][holder] = count
-    for name, count, unblocked in ledger.db.execute(
-        "SELECT tbl, sum(copies), sum(copies * (id NOT IN blocked)) FROM node"
+    for name, count, unblocked, repairable in ledger.db.execute(
+        "SELECT tbl, sum(copies), sum(copies * (id NOT IN blocked)),"
+        " sum(copies * (id IN blocked AND id NOT IN stuck)) FROM node"
         f" WHERE {_HELD} GROUP BY 1"
     ):
         report.tables[name].held = count
+        report.tables[name].repairable = repairable
         # Nothing refers to these: they wait for their whole owner.
         for owner in plan.whole_owners(name) if unblocked else ():
             holders[name][owner] += unblocked

@@ -1,0 +1,77 @@
+"""Reads how hard pressed a server and its replicas are."""
+
+import dataclasses
+
+import sqlalchemy as sa
+
+
+@dataclasses.dataclass(frozen=True)
+class Strain:
+    #: Other connections that are running a statement.
+    running: int = 0
+    #: How long Galera's flow control has held writers up since the server started.
+    flow_control_seconds: float = 0
+
+
+class UnknownLag(Exception):
+    """The server answered, but not with a lag."""
+
+
+_MYSQL_STATUS = sa.text(
+    "SHOW GLOBAL STATUS"
+    " WHERE Variable_name IN ('Threads_running', 'wsrep_flow_control_paused_ns')"
+)
+# Another account's state is hidden, but not whether it is in a transaction.
+_POSTGRESQL_RUNNING = sa.text(
+    "SELECT count(*) FROM pg_stat_activity"
+    " WHERE pid != pg_backend_pid() AND datid IS NOT NULL AND coalesce("
+    "  state = 'active',"
+    "  pid IN (SELECT pid FROM pg_locks WHERE locktype = 'virtualxid'))"
+)
+# replay_lag lingers after a standby has caught up. A sender that feeds a backup
+# replays nothing.
+_POSTGRESQL_STANDBYS = sa.text(
+    "SELECT state, CASE WHEN replay_lsn >= pg_current_wal_flush_lsn() THEN 0"
+    " ELSE coalesce(extract(epoch FROM replay_lag), 0) END AS lag"
+    " FROM pg_stat_replication WHERE state IS NULL OR replay_lsn IS NOT NULL"
+)
+
+
+def of_mysql(connection: sa.Connection) -> Strain:
+    status = {name.lower(): value for name, value in connection.execute(_MYSQL_STATUS)}
+    return Strain(
+        running=int(status.get("threads_running", 1)) - 1,
+        flow_control_seconds=int(status.get("wsrep_flow_control_paused_ns", 0)) / 1e9,
+    )
+
+
+def of_postgresql(connection: sa.Connection) -> Strain:
+    return Strain(running=connection.execute(_POSTGRESQL_RUNNING).scalar_one())
+
+
+def lag_of_mysql_replica(connection: sa.Connection) -> float:
+    if getattr(connection.dialect, "is_mariadb", False):
+        statement = "SHOW ALL SLAVES STATUS"
+    elif (connection.dialect.server_version_info or ()) >= (8, 0, 22):
+        statement = "SHOW REPLICA STATUS"
+    else:
+        statement = "SHOW SLAVE STATUS"
+    lags = [
+        source.get("Seconds_Behind_Source", source.get("Seconds_Behind_Master"))
+        for source in connection.exec_driver_sql(statement).mappings().all()
+    ]
+    if not lags:
+        raise UnknownLag("it is not a replica")
+    known = [float(lag) for lag in lags if lag is not None]
+    if len(known) < len(lags):
+        raise UnknownLag("replication is stopped")
+    return max(known)
+
+
+def lag_of_postgresql_standbys(connection: sa.Connection) -> float:
+    standbys = connection.execute(_POSTGRESQL_STANDBYS).all()
+    if not standbys:
+        raise UnknownLag("no standby is connected")
+    if any(standby.state is None for standby in standbys):
+        raise UnknownLag("the account needs the role pg_read_all_stats")
+    return max(float(standby.lag) for standby in standbys)

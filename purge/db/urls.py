@@ -1,0 +1,60 @@
+"""From the text of a connection URL to an engine. No message shows a password."""
+
+import sqlalchemy as sa
+
+from purge.db import dialects, faults
+from purge.exception import InvalidInput
+
+#: Short, since a person may be waiting on a mistyped URL.
+CONNECT_SECONDS = 5
+_EXAMPLE = "mysql+pymysql://user:password@host/database"
+
+
+def parse_url(text: str) -> sa.URL:
+    # No message quotes the text: in a URL that is wrong, any part may be the password.
+    address = text.partition("://")[2]
+    if not text.startswith("sqlite") and address.partition(":")[2].count("@") > 1:
+        raise InvalidInput(
+            "the connection URL has more than one @; in a password, write it as %40"
+        )
+    try:
+        return sa.make_url(text.strip())
+    except (sa.exc.ArgumentError, ValueError):
+        raise InvalidInput(
+            f"the connection URL is not valid; write it as {_EXAMPLE}"
+        ) from None
+
+
+def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
+    """Return an oslo.db engine, which has not connected yet."""
+    from oslo_db.sqlalchemy import engines
+
+    dialect = dialects.for_url(url)
+    dialect.verify_exists(url)
+    try:
+        engine: sa.Engine = engines.create_engine(
+            dialect.prepare_url(url, CONNECT_SECONDS).render_as_string(False),
+            mysql_sql_mode="TRADITIONAL",
+            max_pool_size=connections,
+            max_retries=0,
+        )
+    except ImportError as error:
+        module = (error.name or url.get_driver_name()).partition(".")[0]
+        package = dialect.driver_packages.get(module, module)
+        raise InvalidInput(
+            f"the driver for {url.drivername}:// is not installed; run: pip install"
+            f" {package}"
+        ) from None
+    except sa.exc.NoSuchModuleError:
+        raise InvalidInput(
+            f"there is no driver {url.drivername!r}; write the URL as {_EXAMPLE}"
+        ) from None
+    except (sa.exc.ArgumentError, TypeError, ValueError, OSError) as error:
+        raise refused_option(error, url) from None
+    return engine
+
+
+def refused_option(error: Exception, url: sa.URL) -> InvalidInput:
+    return InvalidInput(
+        f"the driver refuses the URL ({faults.cause(error, url)}); correct it"
+    )
