@@ -1,0 +1,233 @@
+"""From the arguments and the configuration to the databases to work on."""
+
+import argparse
+import concurrent.futures
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from purge.cmd import text
+from purge.cmd.config import Configuration
+from purge.exception import DatabaseError, InvalidInput, PurgeError
+
+if TYPE_CHECKING:
+    import sqlalchemy as sa
+
+    from purge.db.cells import Cell
+
+T = TypeVar("T")
+
+_API_SECTION = "api_database"
+_CELLS_AT_ONCE = 8
+
+
+class NoApiDatabase(InvalidInput):
+    """The API database is needed, and is not configured or refuses the account."""
+
+
+class ApiDatabaseDown(DatabaseError):
+    """The API database cannot be reached. Nothing was touched."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """One database to work on."""
+
+    engine: "sa.Engine"
+    api_engine: "sa.Engine | None" = None
+    cell_id: int | None = None
+    #: Set only under ``--all-cells``.
+    cell: "Cell | None" = None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """What a purge or an archive needs to be told of it."""
+        return {
+            "engine": self.engine,
+            "api_engine": self.api_engine,
+            "cell_id": self.cell_id,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome(Generic[T]):
+    """What the work on one database returned, or else raised."""
+
+    cell: "Cell | None"
+    value: T | None = None
+    error: PurgeError | None = None
+
+
+def add_all_cells(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--all-cells",
+        action="store_true",
+        help=f"work on every cell that [{_API_SECTION}] lists, side by side",
+    )
+
+
+def api_url(configuration: Configuration) -> "sa.URL | None":
+    from purge.cmd import connection
+
+    url = os.environ.get("OS_API_DATABASE__CONNECTION")
+    if url := url or configuration.get(_API_SECTION, "connection"):
+        parameters = configuration.get(_API_SECTION, "connection_parameters") or ""
+        return connection.parse_url(url).update_query_string(parameters)
+    return None
+
+
+@contextlib.contextmanager
+def opened(
+    given: str | None,
+    configuration: Configuration,
+    connections: int = 1,
+    *,
+    with_api: bool = True,
+) -> Iterator[Target]:
+    """Yield the database of ``--connection``, else of the configuration."""
+    from purge.cmd import connection
+    from purge.db import cells
+
+    url = connection.find_url(given, configuration)
+    with contextlib.ExitStack() as stack:
+        api_engine, cell = None, None
+        if with_api and (api := _open_api(configuration, stack)):
+            api_engine, listed = api
+            cell = cells.at_address(listed, url, _default_url(given, configuration))
+        engine = stack.enter_context(connection.opened(url, connections))
+        yield Target(engine, api_engine, cell.id if cell else None)
+
+
+def work_on(
+    args: argparse.Namespace,
+    configuration: Configuration,
+    work: Callable[[Target], T],
+    connections: int = 1,
+    *,
+    with_api: bool = True,
+    side_by_side: bool = True,
+) -> list[Outcome[T]]:
+    """Do the work on the one database, or with ``--all-cells`` on each cell.
+
+    A cell that fails does not stop the others. Show the outcomes, and then pass
+    them to ``raise_failures``.
+    """
+    if not getattr(args, "all_cells", False):
+        with opened(
+            args.connection, configuration, connections, with_api=with_api
+        ) as target:
+            return [_attempt(None, lambda: work(target))]
+
+    from purge.cmd import connection
+
+    default = _default_url(args.connection, configuration)
+    parameters = configuration.get("database", "connection_parameters") or ""
+    with contextlib.ExitStack() as stack:
+        api_engine, listed = _open_api_for_cells(configuration, stack)
+
+        def in_cell(cell: "Cell") -> T:
+            if default is None and cell.is_template:
+                raise InvalidInput(
+                    "its URL is a template; set [database] connection to fill it from"
+                )
+            url = connection.parse_url(cell.url_text(default))
+            with connection.opened(
+                url.update_query_string(parameters), connections
+            ) as engine:
+                return work(Target(engine, api_engine, cell.id, cell))
+
+        def attempt(cell: "Cell") -> Outcome[T]:
+            return _attempt(cell, lambda: in_cell(cell))
+
+        at_once = _CELLS_AT_ONCE if side_by_side else 1
+        with concurrent.futures.ThreadPoolExecutor(at_once) as pool:
+            return list(pool.map(attempt, listed))
+
+
+def raise_failures(outcomes: Sequence[Outcome[Any]]) -> None:
+    """Raise one error that names each cell that failed, if any did."""
+    failed = [(o.cell, o.error) for o in outcomes if o.error is not None]
+    if not failed:
+        return
+    cell, error = failed[0]
+    if cell is None:
+        raise error
+    cells_by_cause: dict[str, list[str]] = {}
+    for cell, error in failed:
+        cells_by_cause.setdefault(str(error), []).append(f"cell {cell}")
+    causes = (f"{', '.join(names)}: {why}" for why, names in cells_by_cause.items())
+    # InvalidInput promises that nothing was touched, in any cell.
+    untouched = all(isinstance(o.error, InvalidInput) for o in outcomes)
+    kind = InvalidInput if untouched else DatabaseError
+    raise kind(f"{len(failed)} of {len(outcomes)} cells failed. {'. '.join(causes)}")
+
+
+def as_json(
+    outcomes: Sequence[Outcome[T]], as_dict: Callable[[T], dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """Return the value of the JSON key ``cells``."""
+    return [
+        {
+            "name": o.cell.name,
+            "uuid": o.cell.uuid,
+            "error": text.without_passwords(str(o.error)) if o.error else None,
+            **({} if o.value is None else as_dict(o.value)),
+        }
+        for o in outcomes
+        if o.cell is not None
+    ]
+
+
+def _attempt(cell: "Cell | None", work: Callable[[], T]) -> Outcome[T]:
+    try:
+        return Outcome(cell, work())
+    except PurgeError as error:
+        return Outcome(cell, error=error)
+
+
+def _default_url(given: str | None, configuration: Configuration) -> "sa.URL | None":
+    """Return the URL that fills templates: the service's own, if it has one."""
+    from purge.cmd import connection
+
+    for source in dict.fromkeys((None, given)):
+        with contextlib.suppress(InvalidInput):
+            return connection.find_url(source, configuration)
+    return None
+
+
+def _open_api(
+    configuration: Configuration, stack: contextlib.ExitStack
+) -> "tuple[sa.Engine, list[Cell]] | None":
+    from purge.cmd import connection
+    from purge.db import cells
+
+    try:
+        with cells.blaming_the_api_database():
+            url = api_url(configuration)
+            if url is None:
+                return None
+            engine = stack.enter_context(connection.opened(url, _CELLS_AT_ONCE))
+            return engine, cells.list_cells(engine)
+    except InvalidInput as error:
+        raise NoApiDatabase(str(error)) from error
+    except DatabaseError as error:
+        raise ApiDatabaseDown(str(error)) from error
+
+
+def _open_api_for_cells(
+    configuration: Configuration, stack: contextlib.ExitStack
+) -> "tuple[sa.Engine, list[Cell]]":
+    api = _open_api(configuration, stack)
+    if api is None:
+        raise NoApiDatabase(
+            f"--all-cells reads the cells from [{_API_SECTION}] connection, which is"
+            " not set; name the configuration file that has it"
+        )
+    if not api[1]:
+        raise NoApiDatabase(
+            f"[{_API_SECTION}] lists no cell; check its connection, or leave out"
+            " --all-cells"
+        )
+    return api
