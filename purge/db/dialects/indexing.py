@@ -1,0 +1,164 @@
+"""How each database builds and drops an index while others write."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.schema import CreateIndex, DropIndex, ExecutableDDLElement
+from sqlalchemy.sql.compiler import DDLCompiler
+
+from purge.schema.tables import Columns
+
+# What fits InnoDB's smallest limit on a key's column, at four bytes a character.
+_PREFIX_LENGTH = 191
+_LONGEST_WHOLE_COLUMN = 255
+_ONLINE = "ALGORITHM=INPLACE, LOCK=NONE"
+
+_INVALID_INDEXES = sa.text(
+    "SELECT CASE WHEN pg_table_is_visible(t.oid) THEN t.relname::text"
+    "  ELSE n.nspname || '.' || t.relname END, c.relname, ARRAY("
+    "  SELECT a.attname::text FROM unnest(i.indkey) WITH ORDINALITY k (number, place)"
+    "  JOIN pg_attribute a ON a.attrelid = t.oid AND a.attnum = k.number"
+    "  ORDER BY k.place)"
+    " FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid"
+    " JOIN pg_class t ON t.oid = i.indrelid"
+    " JOIN pg_namespace n ON n.oid = t.relnamespace WHERE NOT i.indisvalid"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class HalfBuilt:
+    """What a failed build left: it slows every write, and serves no read."""
+
+    table: str
+    name: str
+    columns: Columns
+
+
+class Indexer:
+    """SQLite's way. It has one writer at a time, and a build is one."""
+
+    #: Whether the statements fail inside a transaction.
+    needs_autocommit = False
+    _options: Mapping[str, Any] = {}
+
+    @contextlib.contextmanager
+    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+        """Limit a connection's waits for locks, and afterwards put it back."""
+        yield
+
+    def half_built(self, connection: sa.Connection) -> list[HalfBuilt]:
+        return []
+
+    def create(self, table: sa.Table, name: str, on: Columns) -> ExecutableDDLElement:
+        return CreateIndex(self._index(table, name, on))
+
+    def drop(self, table: sa.Table, name: str, on: Columns) -> ExecutableDDLElement:
+        return DropIndex(self._index(table, name, on))
+
+    def _index(self, table: sa.Table, name: str, on: Columns) -> sa.Index:
+        # On a copy, since an index adds itself to its table.
+        columns = [sa.Column(column, table.c[column].type) for column in on]
+        sa.Table(table.name, sa.MetaData(), *columns, schema=table.schema)
+        return sa.Index(name, *columns, **self._options)
+
+
+class _MySQL(Indexer):
+    @contextlib.contextmanager
+    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+        # Writers queue behind whoever waits for the table's metadata lock.
+        setting = sa.text("SET SESSION lock_wait_timeout = :seconds")
+        before = connection.scalar(sa.text("SELECT @@lock_wait_timeout"))
+        connection.execute(setting, {"seconds": 1})
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                connection.execute(setting, {"seconds": before})
+
+    def create(self, table: sa.Table, name: str, on: Columns) -> ExecutableDDLElement:
+        return _AddOnline(self._index(table, name, on))
+
+    def drop(self, table: sa.Table, name: str, on: Columns) -> ExecutableDDLElement:
+        return _DropOnline(self._index(table, name, on))
+
+
+class _PostgreSQL(Indexer):
+    needs_autocommit = True
+    _options = {"postgresql_concurrently": True}
+
+    @contextlib.contextmanager
+    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+        # No writer queues behind these waits, and giving up throws the build away.
+        settings = {"lock_timeout": f"{patience * 1000:.0f}", "statement_timeout": "0"}
+        before = connection.execute(
+            sa.select(*map(sa.func.current_setting, settings))
+        ).one()
+        _configure(connection, settings)
+        try:
+            yield
+        finally:
+            if not connection.invalidated:
+                _configure(connection, dict(zip(settings, before, strict=True)))
+
+    def half_built(self, connection: sa.Connection) -> list[HalfBuilt]:
+        return [
+            HalfBuilt(table, name, tuple(columns))
+            for table, name, columns in connection.execute(_INVALID_INDEXES)
+        ]
+
+
+def indexer_for(url: sa.URL) -> Indexer:
+    kinds = {"mariadb": _MySQL, "mysql": _MySQL, "postgresql": _PostgreSQL}
+    return kinds.get(url.get_backend_name(), Indexer)()
+
+
+def as_text(statement: ExecutableDDLElement, engine: sa.Engine) -> str:
+    """Return a statement as one would type it into the database's own client."""
+    text = str(statement.compile(dialect=engine.dialect)).strip()
+    escapes = engine.dialect.paramstyle in ("format", "pyformat")
+    return text.replace("%%", "%") if escapes else text
+
+
+def _configure(connection: sa.Connection, settings: dict[str, str]) -> None:
+    calls = (sa.func.set_config(*setting, False) for setting in settings.items())
+    connection.execute(sa.select(*calls))
+
+
+class _AddOnline(CreateIndex):
+    """Fails where the server would otherwise fall back to locking the table."""
+
+
+class _DropOnline(DropIndex):
+    pass
+
+
+@compiles(_AddOnline)
+def _compile_add(add: _AddOnline, compiler: DDLCompiler, **kw: Any) -> str:
+    columns = ", ".join(
+        compiler.preparer.quote(column.name)
+        + (f"({_PREFIX_LENGTH})" if _is_long(column.type) else "")
+        for column in add.element.columns
+    )
+    return _alter(add.element, compiler, "ADD", f" ({columns})")
+
+
+@compiles(_DropOnline)
+def _compile_drop(drop: _DropOnline, compiler: DDLCompiler, **kw: Any) -> str:
+    return _alter(drop.element, compiler, "DROP")
+
+
+def _alter(index: sa.Index, compiler: DDLCompiler, verb: str, rest: str = "") -> str:
+    assert index.table is not None
+    table = compiler.preparer.format_table(index.table)
+    name = compiler.preparer.quote(str(index.name))
+    return f"ALTER TABLE {table} {verb} INDEX {name}{rest}, {_ONLINE}"
+
+
+def _is_long(type_: sa.types.TypeEngine[Any]) -> bool:
+    if isinstance(type_, sa.Enum) or not hasattr(type_, "length"):
+        return False
+    return type_.length is None or type_.length > _LONGEST_WHOLE_COLUMN

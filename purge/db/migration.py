@@ -1,0 +1,83 @@
+"""For a service's alembic migrations: the indexes of ``db index``, as its own.
+
+They get the names that ``index=True`` gives in a model. Where an operator has already
+run ``db index --create``, they replace what it built, so that every deployment ends
+with the same schema.
+"""
+
+import contextlib
+from collections.abc import Sequence
+
+from alembic import op
+
+from purge.db import dialects, discovery
+from purge.db.dialects import indexing
+from purge.db.indexing import building, needs
+from purge.exception import InvalidInput
+from purge.profiles.loading import ProfileSource, load_profile
+from purge.schema import reflection
+from purge.schema.tables import Columns, Table
+
+__all__ = ["create_index", "create_missing_indexes", "drop_index"]
+
+
+def create_missing_indexes(profile: ProfileSource | None = None) -> None:
+    """Build each index that a purge needs and the schema, at this point, lacks."""
+    _require_connection()
+    connection = op.get_bind()
+    url = connection.engine.url
+    broken = indexing.indexer_for(url).half_built(connection)
+
+    def does_not_count(table: Table, name: str, columns: Columns) -> bool:
+        is_broken = indexing.HalfBuilt(table.name, name, columns) in broken
+        return is_broken or name == needs.own_name(table.sql.name, columns)
+
+    schema = dialects.for_url(url).read_schema(connection)
+    chosen = None if profile is None else load_profile(profile)
+    graph = discovery.graph_of(building.without(schema, does_not_count), chosen)
+    for need in needs.find(graph):
+        if need.table.sql.schema is None:
+            _change(need.table, need.columns, wanted=True)
+
+
+def create_index(table: str, columns: Sequence[str]) -> None:
+    """Build one index without blocking writers, unless it is there and works."""
+    _change(*_look_up(table, columns), wanted=True)
+
+
+def drop_index(table: str, columns: Sequence[str]) -> None:
+    """Undo ``create_index``."""
+    _change(*_look_up(table, columns), wanted=False)
+
+
+def _change(table: Table, columns: Columns, *, wanted: bool) -> None:
+    name = needs.conventional_name(table.name, columns)
+    changes = [building.Change(table, name, columns, wanted)]
+    if wanted:
+        replaced = needs.own_name(table.name, columns)
+        changes.append(building.Change(table, replaced, columns, wanted=False))
+    with contextlib.ExitStack() as stack:
+        if indexing.indexer_for(op.get_bind().engine.url).needs_autocommit:
+            stack.enter_context(op.get_context().autocommit_block())
+        for change in changes:
+            building.apply(op.get_bind(), change)
+
+
+def _look_up(name: str, columns: Sequence[str]) -> tuple[Table, Columns]:
+    _require_connection()
+    table = reflection.reflect(op.get_bind(), [name]).get(name)
+    names = (columns,) if isinstance(columns, str) else tuple(columns)
+    if table is None or not names or not table.has_columns(names):
+        raise InvalidInput(
+            f"the database has no table {name!r} with the columns {list(names)};"
+            " check their spelling, and the order of the migrations"
+        )
+    return table, names
+
+
+def _require_connection() -> None:
+    if op.get_context().as_sql:
+        raise InvalidInput(
+            "this migration reads the live schema; run it without --sql, or take the"
+            " statements from 'purge-manage db index'"
+        )
