@@ -44,6 +44,10 @@ class Unavailable(Exception):
     """The server is not installed, or would not start."""
 
 
+class NotInstalled(Unavailable):
+    """The server's program is missing."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Server:
     #: A SQLAlchemy URL for the administrator, with the password.
@@ -53,14 +57,36 @@ class Server:
     password: str = dataclasses.field(repr=False)
     #: Holds ``data/`` and ``log``.
     directory: pathlib.Path
+    process: "Process" = dataclasses.field(repr=False)
+
+    def stop(self) -> None:
+        """Shut down cleanly. The directory stays until the ``with`` ends."""
+        self.process.stop()
+
+    def kill(self) -> None:
+        """End as in a crash."""
+        self.process.stop(crash=True)
+
+    def start(self) -> None:
+        """Start again, on the same port and data."""
+        self.process.start()
 
 
 @contextlib.contextmanager
-def mariadb(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Server]:
-    """Run MariaDB, with extra options such as ``--innodb-buffer-pool-size=2G``."""
+def mariadb(
+    options: Sequence[str] = (),
+    *,
+    durable: bool = True,
+    origin: pathlib.Path | None = None,
+    password: str | None = None,
+) -> Iterator[Server]:
+    """Run MariaDB, with extra options such as ``--innodb-buffer-pool-size=2G``.
+
+    With ``origin``, it starts from a copy of a stopped server's ``data/``.
+    """
     server = _program("mariadbd")
     install = _program("mariadb-install-db")
-    password, port = secrets.token_hex(12), _free_port()
+    password, port = password or secrets.token_hex(12), free_port()
     with _Workplace("mysql") as place:
         common = ["--no-defaults", f"--datadir={place.path / 'data'}"]
         if not durable:
@@ -69,11 +95,15 @@ def mariadb(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Se
                 "--innodb-doublewrite=0",
                 "--debug-no-sync",
             ]
-        place.run([install, *common, "--skip-test-db", "--skip-name-resolve"])
+        if origin is None:
+            place.run([install, *common, "--skip-test-db", "--skip-name-resolve"])
+        else:
+            place.copy_data(origin)
         # Not to be replicated: a replica has an administrator of its own.
         accounts = place.write(
             "accounts.sql",
             "SET sql_log_bin = 0;\n"
+            "SET wsrep_on = OFF;\n"
             f"CREATE OR REPLACE USER root@'{_HOST}' IDENTIFIED BY '{password}';\n"
             f"GRANT ALL ON *.* TO root@'{_HOST}' WITH GRANT OPTION;\n",
         )
@@ -89,32 +119,43 @@ def mariadb(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Se
             "--character-set-server=utf8mb4",
             *options,
         ]
-        with place.serve(command, lambda: _greets(port), signal.SIGTERM):
+        with Process(place, command, lambda: _greets(port)) as process:
             url = f"mysql+pymysql://root:{password}@{_HOST}:{port}/"
-            yield Server(url, port, "root", password, place.path)
+            yield Server(url, port, "root", password, place.path, process)
 
 
 @contextlib.contextmanager
 def postgresql(
-    options: Sequence[str] = (), *, durable: bool = True
+    options: Sequence[str] = (),
+    *,
+    durable: bool = True,
+    origin: pathlib.Path | None = None,
+    password: str | None = None,
 ) -> Iterator[Server]:
-    """Run PostgreSQL, with extra options such as ``--shared_buffers=2GB``."""
+    """Run PostgreSQL, with extra options such as ``--shared_buffers=2GB``.
+
+    With ``origin``, it starts from a copy of a stopped server's ``data/``, and
+    ``password`` must be that server's.
+    """
     programs = pathlib.Path(_program("postgres")).resolve().parent
-    password, port = secrets.token_hex(12), _free_port()
+    password, port = password or secrets.token_hex(12), free_port()
     with _Workplace("postgres") as place:
         data = place.path / "data"
-        place.run(
-            [
-                str(programs / "initdb"),
-                f"--pgdata={data}",
-                "--username=postgres",
-                f"--pwfile={place.write('password', password)}",
-                "--auth=password",
-                "--encoding=UTF8",
-                "--no-locale",
-                "--no-sync",
-            ]
-        )
+        if origin is not None:
+            place.copy_data(origin)
+        else:
+            place.run(
+                [
+                    str(programs / "initdb"),
+                    f"--pgdata={data}",
+                    "--username=postgres",
+                    f"--pwfile={place.write('password', password)}",
+                    "--auth=password",
+                    "--encoding=UTF8",
+                    "--no-locale",
+                    "--no-sync",
+                ]
+            )
         command = [
             str(programs / "postgres"),
             *("-D", str(data)),
@@ -124,9 +165,33 @@ def postgresql(
             *(() if durable else ("--fsync=off", "--full_page_writes=off")),
             *options,
         ]
-        with place.serve(command, lambda: _says_ready(data), signal.SIGINT):
+        signals = signal.SIGINT, signal.SIGQUIT
+        with Process(place, command, lambda: _says_ready(data), *signals) as process:
             url = f"postgresql+psycopg2://postgres:{password}@{_HOST}:{port}/postgres"
-            yield Server(url, port, "postgres", password, place.path)
+            yield Server(url, port, "postgres", password, place.path, process)
+
+
+@contextlib.contextmanager
+def pgbouncer(behind: Server, settings: Sequence[str] = ()) -> Iterator[Server]:
+    """Run PgBouncer before a PostgreSQL server, with settings such as ``a = b``."""
+    program, port = _program("pgbouncer"), free_port()
+    with _Workplace("postgres") as place:
+        users = place.write("users", f'"{behind.user}" "{behind.password}"\n')
+        lines = [
+            "[databases]",
+            f"* = host={_HOST} port={behind.port}",
+            "[pgbouncer]",
+            f"listen_addr = {_HOST}",
+            f"listen_port = {port}",
+            "unix_socket_dir =",
+            "auth_type = plain",
+            f"auth_file = {users}",
+            *settings,
+        ]
+        command = [program, str(place.write("pgbouncer.ini", "\n".join(lines)))]
+        with Process(place, command, lambda: _listens(port)) as process:
+            url = behind.url.replace(f":{behind.port}/", f":{port}/")
+            yield Server(url, port, behind.user, behind.password, place.path, process)
 
 
 @contextlib.contextmanager
@@ -182,31 +247,16 @@ class _Workplace:
         self._hand_over(self.path / name)
         return self.path / name
 
+    def copy_data(self, origin: pathlib.Path) -> None:
+        data = shutil.copytree(origin, self.path / "data")
+        for path in (data, *data.rglob("*")):
+            self._hand_over(path)
+
     def run(self, command: Sequence[str]) -> None:
-        if self._start(command).wait() != 0:
-            raise self._failure(command)
+        if self.spawn(command).wait() != 0:
+            raise self.failure(command)
 
-    @contextlib.contextmanager
-    def serve(
-        self, command: Sequence[str], ready: Callable[[], bool], stop: signal.Signals
-    ) -> Iterator[None]:
-        process = self._start(command)
-        try:
-            deadline = time.monotonic() + _START_SECONDS
-            while not ready():
-                if process.poll() is not None or time.monotonic() > deadline:
-                    raise self._failure(command)
-                time.sleep(0.05)
-            yield
-        finally:
-            process.send_signal(stop)
-            try:
-                process.wait(_STOP_SECONDS)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
-
-    def _start(self, command: Sequence[str]) -> subprocess.Popen[bytes]:
+    def spawn(self, command: Sequence[str]) -> subprocess.Popen[bytes]:
         with open(self.path / "log", "ab") as log:
             try:
                 return subprocess.Popen(
@@ -228,9 +278,57 @@ class _Workplace:
         if self._user is not None:
             shutil.chown(path, self._user, self._group)
 
-    def _failure(self, command: Sequence[str]) -> Unavailable:
+    def failure(self, command: Sequence[str]) -> Unavailable:
         lines = (self.path / "log").read_text(errors="replace").splitlines()
         return Unavailable("\n    ".join([f"{command[0]} failed:", *lines[-10:]]))
+
+
+class Process:
+    """A server's process, which runs for the length of a ``with``."""
+
+    def __init__(
+        self,
+        place: _Workplace,
+        command: Sequence[str],
+        ready: Callable[[], bool],
+        stop: signal.Signals = signal.SIGTERM,
+        crash: signal.Signals = signal.SIGKILL,
+    ) -> None:
+        self._place = place
+        self._command = command
+        self._ready = ready
+        self._stop, self._crash = stop, crash
+
+    def __enter__(self) -> "Process":
+        self.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    def start(self) -> None:
+        self._process = self._place.spawn(self._command)
+        try:
+            deadline = time.monotonic() + _START_SECONDS
+            while not self._ready():
+                if self._process.poll() is not None or time.monotonic() > deadline:
+                    raise self._place.failure(self._command)
+                time.sleep(0.05)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self, *, crash: bool = False) -> None:
+        self._process.send_signal(self._crash if crash else self._stop)
+        try:
+            self._process.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
 
 
 def _program(name: str) -> str:
@@ -241,11 +339,11 @@ def _program(name: str) -> str:
     ]
     found = shutil.which(name, path=os.pathsep.join([*os.get_exec_path(), *elsewhere]))
     if found is None:
-        raise Unavailable(f"{name} is not installed; install it, or set {VARIABLE}")
+        raise NotInstalled(f"{name} is not installed; install it, or set {VARIABLE}")
     return found
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server((_HOST, 0)) as listener:
         return int(listener.getsockname()[1])
 
@@ -257,6 +355,11 @@ def _greets(port: int) -> bool:
             return bool(connection.recv(1))
     except OSError:
         return False
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((_HOST, port)) == 0
 
 
 def _says_ready(data: pathlib.Path) -> bool:
