@@ -1,0 +1,11 @@
+"""The errors that only the service raises."""
+
+from purge.exception import PurgeError
+
+
+class AlreadyRunning(PurgeError):
+    """The same work is in progress, here or on another node. Nothing was touched."""
+
+
+class Unreachable(PurgeError):
+    """The broker, the coordinator or a central gave no answer."""

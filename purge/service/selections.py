@@ -1,0 +1,113 @@
+"""The ways in which storage tells the engine which rows it means."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Condition
+from purge.db.engine.runner import Variation
+from purge.db.engine.sinks import Sink
+from purge.db.plan import Plan
+from purge.db.rules import Rules, Source
+from purge.db.session import Session
+from purge.exception import InvalidInput
+from purge.report import Report
+from purge.schema.tables import Schema
+from purge.service import criterion
+
+# A run that lasts this long works from a schema as old.
+_SCHEMA_SECONDS = 10
+
+
+class RecentSchema(Variation):
+    """Spares calls that come in quick succession from each reflecting the schema."""
+
+    def __init__(self) -> None:
+        self._known: tuple[float, Schema] | None = None
+
+    def schema(self, read: Callable[[], Schema]) -> Schema:
+        known, now = self._known, time.monotonic()
+        if known is None or now - known[0] > _SCHEMA_SECONDS:
+            known = self._known = now, read()
+        return known[1]
+
+
+class Matching(Variation):
+    """Of one table's expired rows, those that match a criterion."""
+
+    def __init__(self, names: Sequence[str], wanted: criterion.Criterion) -> None:
+        """``names`` are the table's names in the releases of its service."""
+        self._names = names
+        self._wanted = wanted
+        self._report: Report | None = None
+
+    @property
+    def count(self) -> int:
+        """How many have gone so far."""
+        tables = self._report.tables if self._report else {}
+        return sum(tables[name].purged for name in self._names if name in tables)
+
+    def rules(self, rules: Rules) -> Rules:
+        graph = rules.plan.graph
+        table = next((n for n in self._names if n in graph.tables), self._names[0])
+        narrowed = _Narrowed(Plan(graph, [table]), rules.dialect, rules.cutoff)
+        narrowed.wanted = self._wanted
+        # Refuses a bad criterion even if the run would end before it looks at a row.
+        narrowed.selected(narrowed.source(table))
+        return narrowed
+
+    @contextlib.contextmanager
+    def sinks(
+        self, session: Session, rules: Rules, report: Report
+    ) -> Iterator[Sequence[Sink]]:
+        self._report = report
+        yield ()
+
+
+class _Narrowed(Rules):
+    wanted: criterion.Criterion
+
+    def selected(self, rows: Source) -> Condition:
+        if rows.name not in self.plan.selected:
+            return sa.false()
+        return criterion.condition(self.wanted, rows.sql, self.dialect)
+
+
+class Forcing(Variation):
+    """One row, which counts as expired whatever its flag says."""
+
+    def __init__(self, table: str, key: object) -> None:
+        self._table = table
+        self._key = key
+
+    def rules(self, rules: Rules) -> Rules:
+        plan = Plan(rules.plan.graph)
+        if self._table not in plan.purgeable:
+            raise InvalidInput(
+                f"{self._table!r} is not a table that the profile purges; choose from"
+                f" {', '.join(plan.purgeable)}"
+            )
+        table = plan.tables[self._table]
+        key = self._key
+        if not isinstance(key, Mapping):
+            key = dict.fromkeys(table.key[:1], key)
+        if not table.key or set(key) != set(table.key) or None in key.values():
+            raise InvalidInput(
+                f"the key must name one row of {self._table}; give a value for each"
+                f" column of its key ({', '.join(table.key) or 'it has none'})"
+            )
+        plan.selected = {
+            self._table: {n: [criterion.typed(table.sql.c[n], key[n])] for n in key}
+        }
+        return _Forced(plan, rules.dialect, rules.cutoff)
+
+
+class _Forced(Rules):
+    def past_cutoff(self, rows: Source) -> Condition:
+        return self.selected(rows) | super().past_cutoff(rows)
+
+    def own(self, rows: Source) -> Condition:
+        # No other row goes but as a part, expired or not.
+        return self.selected(rows) & super().own(rows)
