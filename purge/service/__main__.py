@@ -1,0 +1,5 @@
+import sys
+
+from purge.service.main import main
+
+sys.exit(main())

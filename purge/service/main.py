@@ -1,0 +1,109 @@
+"""``purge-service``: its arguments and its exit codes."""
+
+import argparse
+import functools
+import importlib.metadata
+import importlib.util
+import logging
+import os
+import signal
+from collections.abc import Sequence
+from typing import NoReturn
+
+from purge.cmd import text
+from purge.cmd.config import Source
+from purge.exception import DatabaseError, InvalidInput
+
+PROGRAM = "purge-service"
+BAD_INPUT = 2
+DATABASE_FAILED = 3
+
+_EXTRA = (
+    "cotyledon",
+    "oslo_log",
+    "oslo_messaging",
+    "oslo_policy",
+    "oslo_service",
+    "tooz",
+)
+_DEFAULT_SOURCES = (
+    Source("/etc/purge/purge.conf", is_directory=False),
+    Source("/etc/purge/purge.conf.d", is_directory=True),
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.fail(f"{message}; see '{PROGRAM} --help'", BAD_INPUT)
+
+    def fail(self, message: str, code: int) -> NoReturn:
+        line = text.printable(text.without_passwords(message))
+        self.exit(code, f"{PROGRAM}: error: {line}\n")
+
+
+def build_parser() -> _Parser:
+    parser = _Parser(
+        prog=PROGRAM,
+        allow_abbrev=False,
+        description="Purge soft-deleted rows on a schedule. Each task runs when its"
+        " section is in the configuration. Purging is permanent, and affects audits.",
+    )
+    version = importlib.metadata.version("db-purge")
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {version}")
+    for flag, metavar, help_ in (
+        (
+            "--config-file",
+            "F",
+            f"later ones override (default: {_DEFAULT_SOURCES[0].path})",
+        ),
+        ("--config-dir", "D", "a folder of *.conf files, read in alphabetical order"),
+    ):
+        parser.add_argument(
+            flag,
+            action="append",
+            dest="config",
+            type=functools.partial(Source, is_directory=metavar == "D"),
+            metavar=metavar,
+            help=help_,
+        )
+    parser.add_argument(
+        "--connection", metavar="URL", help="the database, if not the files' own"
+    )
+    parser.add_argument(
+        "--profile", metavar="P", help="a profile's name, module or .py file"
+    )
+    parser.add_argument("--debug", action="store_true", help="log much more")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    args.config = args.config or [s for s in _DEFAULT_SOURCES if os.path.exists(s.path)]
+    if not all(map(importlib.util.find_spec, _EXTRA)):
+        parser.fail(
+            "the service's libraries are not installed; run: pip install"
+            " 'db-purge[service]'",
+            BAD_INPUT,
+        )
+    # Until the launcher takes over there is no batch to finish.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    # Until logging is set up, a failure is the one line below and no more.
+    logging.root.addHandler(logging.NullHandler())
+
+    from oslo_service import backend
+
+    # Before anything else imports oslo.service, which would choose eventlet.
+    backend.init_backend(backend.BackendType.THREADING)
+
+    from purge.service import launch
+
+    try:
+        launch.run(args)
+    except InvalidInput as error:
+        parser.fail(str(error), BAD_INPUT)
+    except DatabaseError as error:
+        parser.fail(str(error), DATABASE_FAILED)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    return 0

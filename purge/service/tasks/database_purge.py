@@ -1,0 +1,116 @@
+"""Purges or archives the whole database of any profile."""
+
+import datetime
+import logging
+import math
+import time
+from typing import Any
+
+from oslo_config import cfg
+
+from purge.cmd.text import plural
+from purge.db import arguments
+from purge.exception import InvalidInput
+from purge.service.storage import Storage
+from purge.service.tasks import Cycle, Task
+from purge.service.window import Window
+
+LOG = logging.getLogger(__name__)
+
+_A_DAY = 86_400
+_ENDINGS = {"max_runtime": "; time ran out", "requested": "; the service is stopping"}
+
+
+class DatabasePurge(Task):
+    section = "task:database_purge"
+    options = [
+        cfg.FloatOpt(
+            "age_in_days",
+            help="Remove the rows that were deleted this many days ago or more."
+            " Required.",
+        ),
+        cfg.StrOpt(
+            "action",
+            default="purge",
+            choices=[
+                ("purge", "Delete the rows for good."),
+                ("archive", "Move them into shadow tables."),
+            ],
+            help="What to do with them.",
+        ),
+        cfg.FloatOpt(
+            "time_budget",
+            default=600,
+            help="The most seconds that a cycle takes. The next one does the rest.",
+        ),
+        cfg.StrOpt(
+            "window", help="The time of day in which to work, such as 22:00-04:30."
+        ),
+        cfg.StrOpt(
+            "time_zone",
+            default="UTC",
+            help="The window's time zone, such as Europe/Paris.",
+        ),
+        cfg.IntOpt(
+            "max_rows", help="The most expired rows that a table loses in a cycle."
+        ),
+        cfg.ListOpt(
+            "tables",
+            help="Only these tables' rows, their parts and their expired descendants.",
+        ),
+    ]
+
+    def __init__(self, conf: Any) -> None:
+        super().__init__(conf)
+        if conf.age_in_days is None:
+            raise InvalidInput(
+                "age_in_days is not set; say how many days to keep deleted rows"
+            )
+        arguments.cutoff(conf.age_in_days)
+        arguments.row_limit(conf.max_rows)
+        arguments.number("time_budget", conf.time_budget, 0.001, _A_DAY)
+        self._window = conf.window and Window.parse(conf.window, conf.time_zone)
+        self._archive = conf.action == "archive"
+
+    def check(self, context: Any, storage: Storage) -> None:
+        storage.remove_deleted_rows(
+            context,
+            self.conf.age_in_days,
+            archive=self._archive,
+            tables=self.conf.tables,
+        )
+
+    def seconds_until_allowed(self) -> float:
+        return self._window.opens_in(_now()) if self._window else 0
+
+    def run(self, cycle: Cycle) -> int:
+        central, conf = cycle.central, self.conf
+        left = self._window.closes_in(_now()) if self._window else math.inf
+        call = (
+            central.archive_deleted_rows
+            if self._archive
+            else central.purge_deleted_rows
+        )
+        report = call(
+            cycle.context,
+            conf.age_in_days,
+            conf.max_rows,
+            conf.tables,
+            time.time() + min(conf.time_budget, left),
+        )
+        total: int = report["total"]
+        held = sum(table["held"] for table in report["tables"].values())
+        LOG.info(
+            "%s %s%s%s",
+            "archived" if self._archive else "purged",
+            plural(total, "row"),
+            f"; {held:,} held" if held else "",
+            ""
+            if report["complete"]
+            else _ENDINGS.get(report["stopped"], "; more remain"),
+        )
+        return total
+
+
+def _now() -> datetime.datetime:
+    return datetime.datetime.now(datetime.UTC)
