@@ -11,6 +11,14 @@ class InvalidInput(PurgeError, ValueError):
     """A bad argument, profile or configuration. Nothing was touched."""
 
 
+class RowNotFound(InvalidInput):
+    """No row has the key that was given."""
+
+
+class KeyClash(InvalidInput):
+    """A change would break a unique key. Nothing was changed."""
+
+
 class NotAuthorized(PurgeError):
     """The context is not an administrator's. Nothing was touched."""
 

@@ -58,6 +58,8 @@ class Report:
     upper_bound: bool = False
     #: Why the run ended early: "requested", "max_runtime" or "error".
     stopped: str | None = None
+    #: The tables that may still have rows to remove.
+    unfinished: list[str] = dataclasses.field(default_factory=list)
     tables: dict[str, TableReport] = dataclasses.field(default_factory=dict)
     #: Rows removed from each table of the API database. ``total`` leaves them out.
     api_tables: dict[str, int] = dataclasses.field(default_factory=dict)

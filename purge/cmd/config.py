@@ -37,6 +37,9 @@ class Configuration:
         for path in self.files:
             _Parser(self._options).read(path)
 
+    def sections(self) -> list[str]:
+        return list(self._options)
+
     def names(self, section: str) -> list[str]:
         return list(self._options.get(section, ()))
 

@@ -28,7 +28,13 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
     found = (
         profile or recognition.recognise(schema) or derivation.derive_profile(schema)
     )
-    return Graph(schema, found)
+    graph = Graph(schema, found)
+    if not any(schema[name].flag is not Flag.ABSENT for name in graph.listed):
+        raise InvalidInput(
+            f"profile {found.name!r} lists none of this database's soft-delete tables;"
+            " check the profile and the connection"
+        )
+    return graph
 
 
 def warnings_for(graph: Graph) -> Iterator[str]:

@@ -15,7 +15,7 @@ _REMEDIES = {
     Fault.CONTENTION: "another connection keeps it locked; run again once that is done",
     Fault.DISCONNECTED: "check the host and port, and that the server is up",
     Fault.REFUSED_LOGIN: "check the user, password and database in the connection URL",
-    Fault.DENIED: "use a writable server, and an account that has SELECT and DELETE",
+    Fault.DENIED: "use a writable server, and grant the account what was refused",
 }
 
 

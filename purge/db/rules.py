@@ -71,6 +71,11 @@ class Rules:
         rules._keepers = (*self._keepers, stays)
         return rules
 
+    def without_keepers(self) -> Self:
+        rules = copy.copy(self)
+        rules._keepers = ()
+        return rules
+
     def dated_by(self, dates: Mapping[str, Columns]) -> Self:
         """Return rules by which these tables' rows expire whatever their flags say.
 
@@ -219,7 +224,7 @@ class Rules:
             owner = self.alias(link.parent)
             ways = list(self._bound(owner))
             if link.parent in self.plan.graph.profile.whole:
-                ways.append(self.expired(owner))
+                ways.append(self.without_keepers().expired(owner))
             yield (
                 sa.exists()
                 .select_from(owner.sql)

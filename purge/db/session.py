@@ -39,7 +39,7 @@ class Session:
     ) -> None:
         self._engine = engine
         self._dialect = dialect
-        self._wait = wait
+        self.wait = wait
         self._connection: sa.Connection | None = None
         self._cleanup = contextlib.ExitStack()
         self._seconds_blocked = 0.0
@@ -139,7 +139,7 @@ class Session:
         seconds = next(waits, None)
         if seconds is None:
             raise self._failure(error) from error
-        self._wait(seconds)
+        self.wait(seconds)
 
     def _failure(self, error: Exception) -> Exception:
         return faults.explain(error, self._dialect, self._engine.url)

@@ -55,7 +55,6 @@ class MySQL(Dialect):
 
     def __init__(self) -> None:
         self._skips_locked = False
-        self._collations: dict[str, str] = {}
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         if not url.database and "read_default_file" not in url.query:
@@ -110,10 +109,11 @@ class MySQL(Dialect):
         return strain.lag_of_mysql_replica(connection)
 
     def read_schema(self, connection: sa.Connection) -> Schema:
-        self._collations = {
-            row.name: row.collation_name for row in connection.execute(_TABLES)
-        }
-        return super().read_schema(connection)
+        schema = super().read_schema(connection)
+        for row in connection.execute(_TABLES):
+            if row.name in schema:
+                schema[row.name].sql.info["collation"] = row.collation_name
+        return schema
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
         return {row.name: row.size or 0 for row in connection.execute(_TABLES)}
@@ -140,7 +140,8 @@ class MySQL(Dialect):
         if not isinstance(column.type, sa.String):
             return None
         (origin,) = column.base_columns
-        return column.type.collation or self._collations.get(origin.table.name)
+        inherited: str | None = origin.table.info.get("collation")
+        return column.type.collation or inherited
 
     # Row comparisons make the server scan the index from its start, so these two
     # spell them out.

@@ -69,7 +69,13 @@ class PostgreSQL(Dialect):
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
         connection.execution_options(isolation_level="READ COMMITTED")
-        driver: Any = connection.connection.dbapi_connection
+        with self._unprepared(connection.connection.dbapi_connection):
+            with connection.begin():
+                self._may_lock = all(t.lockable for t in connection.execute(_TABLES))
+            yield
+
+    @contextlib.contextmanager
+    def _unprepared(self, driver: Any) -> Iterator[None]:
         threshold = getattr(driver, "prepare_threshold", None)
         if threshold is None:
             yield
@@ -121,9 +127,7 @@ class PostgreSQL(Dialect):
         return {row.name: max(0, int(row.size)) for row in connection.execute(_TABLES)}
 
     def _table_names(self, connection: sa.Connection) -> list[str]:
-        rows = connection.execute(_TABLES).all()
-        self._may_lock = all(row.lockable for row in rows)
-        return [row.name for row in rows]
+        return [row.name for row in connection.execute(_TABLES)]
 
     def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
         return [

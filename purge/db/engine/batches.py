@@ -35,7 +35,7 @@ class Batches:
         self._throttle = throttle
         self._report = report
         self._max_rows = max_rows
-        self._sinks = sinks
+        self.sinks = sinks
         self._own: dict[str, int] = {}
         self._recording = threading.Lock()
         self._last_seconds = 0.0
@@ -47,7 +47,7 @@ class Batches:
         return min(wanted, self._max_rows - self._own.get(table, 0))
 
     def goes_unread(self, table: str) -> bool:
-        return removal.goes_unread(self.rules.plan, self._sinks, table)
+        return removal.goes_unread(self.rules.plan, self.sinks, table)
 
     def commit(
         self, session: Session, table: str, size: int, work: Callable[[Removal], None]
@@ -73,7 +73,7 @@ class Batches:
         def transaction(connection: sa.Connection) -> Outcome:
             if attempts:
                 attempts.pop().settle(committed=False)
-            attempts.append(Removal(connection, self.rules, self._sinks))
+            attempts.append(Removal(connection, self.rules, self.sinks))
             work(attempts[0])
             return attempts[0].finish()
 

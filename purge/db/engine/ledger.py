@@ -8,7 +8,7 @@ spills to disk, so memory does not grow with it. It holds keys, not whole rows.
 
 import pickle
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from purge.db.dialects.base import Values
@@ -96,6 +96,17 @@ class Ledger:
             Node(id_, table, pickle.loads(row), copies, children)
             for id_, table, row, copies, children in self.db.execute(query, parameters)
         ]
+
+    def going(self, table: str, page: int) -> Iterator[list[Node]]:
+        """Yield a table's nodes that go, a page at a time."""
+        query = (
+            f"SELECT {NODE} FROM going CROSS JOIN node ON id = node"
+            " WHERE node > ? AND tbl = ? ORDER BY node LIMIT ?"
+        )
+        after = 0
+        while nodes := self.nodes(query, [after, table, page]):
+            yield nodes
+            after = nodes[-1].id
 
     # Each row that is added has its facts, then its number of copies.
 

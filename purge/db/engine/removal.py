@@ -188,8 +188,10 @@ class Removal:
                 self._require_unused(link, ())
 
     def _delete_locked(self, tables: list[str], *, together: bool) -> None:
+        # The lock has tested the keepers, whose answer a sink's copy may change.
+        mortal = self._rules.without_keepers().mortal
         deletes = [
-            (rows.table, found & self._rules.mortal(rows))
+            (rows.table, found & mortal(rows))
             for rows in map(self._rules.source, tables)
             for found in self._rules.identified(
                 rows, [*self._locked[rows.name].handles]

@@ -39,8 +39,9 @@ def reparent(
     columns = rows.columns(link.columns)
     moved, evidence = 0, None
     for heir, identities in moves.items():
+        # A bare value would be named after its column, and may clash with another.
         values = {
-            column: sa.literal(value, rules.dialect.exact(column).type)
+            column: sa.type_coerce(sa.literal(value), rules.dialect.exact(column).type)
             for column, value in zip(
                 columns, heir or [None] * len(columns), strict=True
             )

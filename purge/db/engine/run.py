@@ -23,6 +23,7 @@ from purge.report import Report
 
 #: How long to wait before each further try at rows that were in use.
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0)
+_FORESEEN_AT_ONCE = 1000
 
 
 class Run:
@@ -41,14 +42,29 @@ class Run:
         self._control = batches.control
         self._report = report
         self._max_rows = max_rows
+        self._drained = False
         self._sweeps = [Sweep(batches, name) for name in self._plan.sweep_order()]
 
     def purge(self) -> None:
+        try:
+            self._purge()
+        finally:
+            self._report.unfinished = list(self._unfinished())
+
+    def _unfinished(self) -> Iterator[str]:
+        for sweep in () if self._report.complete else self._sweeps:
+            table = self._report.tables[sweep.table]
+            judged = sweep.swept and (self._drained or not sweep.leftovers)
+            if table.busy or table.limited or not judged:
+                yield sweep.table
+
+    def _purge(self) -> None:
         self._sweep_all(Sweep.purge)
         waits = iter(_WAITS_FOR_BUSY_ROWS)
         tables = self._report.tables.values()
         while True:
             self._drain()
+            self._drained = True
             unfinished = [sweep for sweep in self._sweeps if not sweep.walk.finished]
             if any(table.busy for table in tables) and (wait := next(waits, None)):
                 self._control.wait(wait)
@@ -64,19 +80,29 @@ class Run:
 
     def dry_run(self) -> None:
         self._sweep_all(Sweep.count)
+        foreseen = {name for sink in self._batches.sinks for name in sink.foresees}
         counted = frozenset(
             name
-            for name in self._plan.selected
+            for name in self._plan.selected.keys() - foreseen
             if self._max_rows is None and self._plan.is_leaf(name)
         )
         for sweep in self._sweeps:
             if sweep.table in counted:
                 self._report.tables[sweep.table].purged = sweep.tally.own
                 sweep.leftovers = sweep.tally.expired > sweep.tally.own
-        with self._surveyed(counted) as (ledger, _):
+        with self._surveyed(counted) as (ledger, survey):
+            self._foresee(ledger, survey)
             verdict.record_dry_run(ledger, self._plan, self._report, self._max_rows)
         self._report.upper_bound = self._max_rows is not None
         self._report.complete = not any(t.limited for t in self._report.tables.values())
+
+    def _foresee(self, ledger: Ledger, survey: Survey) -> None:
+        for sink in self._batches.sinks:
+            for facts in map(survey.facts, sorted(sink.foresees)):
+                for nodes in ledger.going(facts.rows.name, _FORESEEN_AT_ONCE):
+                    ids = [facts.identity_of(node.row) for node in nodes]
+                    for where in self._rules.identified(facts.rows, ids):
+                        sink.foresee(facts.rows.table, where)
 
     def _sweep_all(self, work: Callable[[Sweep, Session], Iterator[None]]) -> None:
         sizes = self._session.read(self._rules.dialect.estimate_rows)
@@ -103,6 +129,7 @@ class Run:
             self._batches.pacer.restart(scans=sweep.scans)
             with self._recording(sweep):
                 self._in_parallel(walk)
+            sweep.swept = True
             done += share
 
     def _shares(self, sizes: dict[str, int]) -> dict[str, float]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import datetime
+import functools
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import sqlalchemy as sa
 
@@ -13,6 +14,7 @@ from purge.db.control import Control, Stopped
 from purge.db.engine.batches import Batches
 from purge.db.engine.run import Run
 from purge.db.engine.sinks import Sink
+from purge.db.indexing import needs
 from purge.db.pacing import Pacing
 from purge.db.plan import Plan
 from purge.db.rules import Rules
@@ -22,6 +24,7 @@ from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport
 from purge.schema.graph import Graph
+from purge.schema.tables import Schema
 
 LOG = logging.getLogger(__name__)
 
@@ -48,8 +51,18 @@ class Options(TypedDict, total=False):
     max_pause: float
 
 
+class Work(Protocol):
+    def purge(self) -> None: ...
+
+    def dry_run(self) -> None: ...
+
+
 class Variation:
     """How a job departs from a plain purge. Several can apply to one run."""
+
+    def schema(self, read: Callable[[], Schema]) -> Schema:
+        """Return the database's tables: what ``read`` finds, or has lately found."""
+        return read()
 
     def graph(self, graph: Graph) -> Graph:
         """Return the tables and links to work on."""
@@ -63,8 +76,18 @@ class Variation:
     def sinks(
         self, session: Session, rules: Rules, report: Report
     ) -> Iterator[Sequence[Sink]]:
-        """Yield the sinks for the length of the run. A dry run never calls on them."""
+        """Yield the sinks for the length of the run. A dry run only foresees."""
         yield ()
+
+    def work(
+        self,
+        sessions: Sequence[Session],
+        batches: Batches,
+        report: Report,
+        limit: int | None,
+    ) -> Work | None:
+        """Return another way to find the rows, where the usual one is too slow."""
+        return None
 
 
 def run(
@@ -94,6 +117,7 @@ def run(
     control = Control(report, pacing.max_runtime, should_stop, on_progress)
     # Under a limit, workers would race for it, and which rows go would vary.
     workers = pacing.workers if limit is None and dialect.has_concurrent_writers else 1
+    workers = min(workers, _most_connections(engine) or workers)
 
     with _reporting(report, control), contextlib.ExitStack() as stack:
         throttle = stack.enter_context(Throttle(pacing, dialect, control))
@@ -101,8 +125,11 @@ def run(
             stack.enter_context(Session(engine, dialect, control.wait))
             for _ in range(workers)
         ]
-        graph = discovery.graph_of(sessions[0].read(dialect.read_schema), chosen)
-        warnings = list(discovery.warnings_for(graph))
+        read = functools.partial(sessions[0].read, dialect.read_schema)
+        for variation in variations:
+            read = functools.partial(variation.schema, read)
+        graph = discovery.graph_of(read(), chosen)
+        warnings = [*discovery.warnings_for(graph), *needs.warnings_for(graph)]
         for variation in variations:
             graph = variation.graph(graph)
         rules = Rules(Plan(graph, names, where), dialect, cutoff)
@@ -115,12 +142,20 @@ def run(
             for sink in stack.enter_context(variation.sinks(sessions[0], rules, report))
         ]
         batches = Batches(rules, pacing, control, throttle, report, limit, sinks)
-        work = Run(sessions, batches, report, limit)
+        others = (it.work(sessions, batches, report, limit) for it in variations)
+        work = next(filter(None, others), None) or Run(sessions, batches, report, limit)
         if dry_run:
             work.dry_run()
         else:
             work.purge()
     return report
+
+
+def _most_connections(engine: sa.Engine) -> int | None:
+    pool = engine.pool
+    if not isinstance(pool, sa.QueuePool) or pool._max_overflow < 0:
+        return None
+    return pool.size() + pool._max_overflow
 
 
 def _open_report(report: Report, plan: Plan, warnings: list[str]) -> None:

@@ -27,6 +27,11 @@ class Sink(abc.ABC):
 
     #: The tables whose rows it takes.
     tables: frozenset[str]
+    #: The tables of whose rows a dry run tells it.
+    foresees: frozenset[str] = frozenset()
+
+    def foresee(self, table: Table, where: Condition) -> None:  # noqa: B027
+        """Learn of rows that a dry run finds would go, ``max_rows`` aside."""
 
     @abc.abstractmethod
     def begin(self, connection: sa.Connection) -> Delivery: ...

@@ -44,6 +44,8 @@ class Sweep:
         self.tally = Tally()
         #: Whether the part of the table walked so far still has expired rows.
         self.leftovers = False
+        #: Whether the pass has come to its end, or to the row limit.
+        self.swept = False
 
         self._batches = batches
         self._rules = rules = batches.rules

@@ -47,7 +47,11 @@ class TestRandomSchemas(PerBackend, testtools.TestCase):
 def check_case(database, case, seed):
     # SQLite's foreign keys are off under oslo.db, unless a service asks for them.
     engine = engines.create_engine(
-        database.url, sqlite_fk=seed % 3 == 0, sqlite_synchronous=False, max_retries=0
+        database.url,
+        sqlite_fk=seed % 3 == 0,
+        sqlite_synchronous=False,
+        mysql_sql_mode="TRADITIONAL",
+        max_retries=0,
     )
     try:
         case.metadata.create_all(engine)
