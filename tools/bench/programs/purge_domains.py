@@ -1,0 +1,24 @@
+"""Calls our ``purge_domains`` until it is done, as Designate's producer would."""
+
+import sys
+
+from oslo_context import context
+
+from purge.cmd import connection
+from purge.service.storage import Storage
+
+
+def main(cutoff: str, limit: str, url: str) -> None:
+    criterion = {
+        "shard": "BETWEEN 0,4095",
+        "deleted": "!0",
+        "deleted_at": f"<={cutoff}",
+    }
+    with connection.opened(connection.parse_url(url)) as engine:
+        zones = Storage(engine)
+        while zones.purge_domains(context.get_admin_context(), criterion, int(limit)):
+            pass
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

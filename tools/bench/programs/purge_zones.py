@@ -1,0 +1,23 @@
+"""Calls Designate's own ``purge_zones`` until it is done. Runs in its virtualenv."""
+
+import sys
+
+import designate.conf
+from designate import context, storage
+
+
+def main(cutoff: str, limit: str, *options: str) -> None:
+    designate.conf.CONF(list(options), project="designate")
+    admin = context.DesignateContext.get_admin_context(all_tenants=True)
+    zones = storage.get_storage()
+    criterion = {
+        "shard": "BETWEEN 0,4095",
+        "deleted": "!0",
+        "deleted_at": f"<={cutoff}",
+    }
+    while zones.purge_zones(admin, dict(criterion), int(limit)):
+        pass
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

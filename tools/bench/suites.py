@@ -1,0 +1,166 @@
+"""What is raced against what, and the targets."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+from tools.bench.datasets import Dataset
+from tools.bench.images import BACKENDS
+from tools.services.catalog import SERVICES
+
+#: The resources that make about 500,000 rows.
+_FULL = {
+    "nova": 18_500,
+    "cinder": 40_000,
+    "manila": 42_000,
+    "glance": 40_000,
+    "designate": 24_000,
+}
+_SMALL = 2_000
+_FEWEST = 20
+_MEGABYTES = 150
+
+#: Each service's own command, and ours that does the same work.
+_OWN = {
+    "nova": ("nova-manage", "archive"),
+    "cinder": ("cinder-manage", "purge"),
+    "manila": ("manila-manage", "purge"),
+    "glance": ("glance-manage", "purge"),
+    "designate": ("purge_zones", "purge"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One contender on one dataset."""
+
+    dataset: Dataset
+    contender: str
+    #: Whether it takes so long that one run must do.
+    once: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """One entry's median, divided by another's if there is one."""
+
+    entry: Entry
+    against: Entry | None
+    at_most: float | None = None
+    at_least: float | None = None
+    figure: str = "seconds"
+
+
+Scale = Callable[[int], int]
+
+
+def _speed(scaled: Scale) -> Iterator[Comparison]:
+    for service in _FULL:
+        for backend in _backends(service):
+            data = _dataset(service, backend, scaled(_FULL[service]))
+            bare = Entry(data, "bare")
+            limits = (1.5, 1.25) if service in ("nova", "designate") else (1.25, 1.0)
+            for name, limit in zip(("purge", "workers"), limits, strict=True):
+                ours = Entry(data, name)
+                yield Comparison(ours, bare, at_most=limit)
+                if backend == "mysql":
+                    yield Comparison(ours, bare, 1 / 20, figure="stall")
+
+
+def _peers(scaled: Scale) -> Iterator[Comparison]:
+    for service in "cinder", "glance":
+        data = _dataset(service, "mysql", scaled(_FULL[service]))
+        for peer, factor in (_OWN[service][0], 1.0), ("pt-archiver", 1.5):
+            yield Comparison(Entry(data, peer), Entry(data, "purge"), at_least=factor)
+    for service, factor in ("nova", 30), ("manila", 50), ("designate", 5):
+        data = _dataset(service, "mysql", scaled(_SMALL))
+        theirs, ours = _OWN[service]
+        for name in [ours, "purge_domains"] if service == "designate" else [ours]:
+            yield Comparison(
+                Entry(data, theirs, once=True), Entry(data, name), at_least=factor
+            )
+
+
+def _idle(scaled: Scale) -> Iterator[Comparison]:
+    for service, (theirs, ours) in _OWN.items():
+        data = _dataset(service, "mysql", scaled(_SMALL), deleted="none")
+        yield Comparison(Entry(data, ours), Entry(data, theirs), at_most=0.5)
+
+
+def _growth(scaled: Scale) -> Iterator[Comparison]:
+    for backend in BACKENDS:
+        cases = [
+            (_dataset("cinder", backend, scaled(8_000)), name)
+            for name in ("purge", "dry-run", "export", "restore")
+        ] + [
+            (_dataset("held", backend, scaled(20_000)), "purge"),
+            (Dataset("no-index", backend, scaled(20_000)), "purge"),
+            (Dataset("chain", backend, scaled(5_000), "tail", indexed=True), "purge"),
+        ]
+        for data, name in cases:
+            tenfold = dataclasses.replace(data, resources=10 * data.resources)
+            small, large = Entry(data, name), Entry(tenfold, name)
+            yield Comparison(large, small, at_most=12)
+            yield from _flat_memory(large, small)
+
+
+def _huge(scaled: Scale) -> Iterator[Comparison]:
+    for backend in BACKENDS:
+        data = _dataset("cinder", backend, scaled(8_000))
+        fiftyfold = dataclasses.replace(data, resources=50 * data.resources)
+        small, large = Entry(data, "purge"), Entry(fiftyfold, "purge", once=True)
+        yield Comparison(large, small, at_most=60)
+        yield from _flat_memory(large, small)
+
+
+def _nightly(scaled: Scale) -> Iterator[Comparison]:
+    for backend in BACKENDS:
+        plain = _dataset("cinder", backend, scaled(80_000), deleted="few")
+        dated = dataclasses.replace(plain, date_index=True)
+        for name in "purge", "bare":
+            yield Comparison(Entry(dated, name), Entry(plain, name))
+
+
+def _unindexed(scaled: Scale) -> Iterator[Comparison]:
+    data = Dataset("manila", "postgresql", scaled(4_000))
+    for name in "bare", "index", "indexed":
+        yield Comparison(Entry(data, name), Entry(data, "purge"))
+
+
+def _flat_memory(large: Entry, small: Entry) -> Iterator[Comparison]:
+    yield Comparison(large, small, at_most=1.2, figure="megabytes")
+    yield Comparison(large, None, at_most=_MEGABYTES, figure="megabytes")
+
+
+def _backends(service: str) -> list[str]:
+    return [name for name in BACKENDS if name in SERVICES[service].backends]
+
+
+def _dataset(name: str, backend: str, resources: int, deleted: str = "most") -> Dataset:
+    return Dataset(name, backend, resources, deleted, indexed=backend == "postgresql")
+
+
+@dataclasses.dataclass(frozen=True)
+class Suite:
+    title: str
+    _comparisons: Callable[[Scale], Iterator[Comparison]]
+    runs: int = 3
+
+    def comparisons(self, scale: float) -> list[Comparison]:
+        return list(self._comparisons(lambda size: max(_FEWEST, round(size * scale))))
+
+    def entries(self, scale: float) -> list[Entry]:
+        pairs = ((it.against, it.entry) for it in self.comparisons(scale))
+        return list(dict.fromkeys(entry for pair in pairs for entry in pair if entry))
+
+
+SUITES = {
+    "speed": Suite("Against the bare DELETE", _speed),
+    "peers": Suite("Against the services' own commands and pt-archiver", _peers),
+    "idle": Suite("Nothing to purge", _idle),
+    "growth": Suite("Ten times the rows", _growth, runs=1),
+    "huge": Suite("Five million rows", _huge, runs=1),
+    "nightly": Suite(
+        "A nightly run, with and without an index on deleted_at", _nightly
+    ),
+    "unindexed": Suite("Foreign keys without an index", _unindexed, runs=1),
+}

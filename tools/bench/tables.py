@@ -1,0 +1,107 @@
+"""Turns results into Markdown tables, for the terminal and the docs alike."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from tools.bench.contenders import CONTENDERS
+from tools.bench.datasets import Dataset
+from tools.bench.images import BACKENDS
+from tools.bench.results import Outcome, Results
+from tools.bench.suites import Comparison, Entry
+
+_FIGURES = {
+    "seconds": "Time, s",
+    "stall": "Stall, s",
+    "longest_transaction": "Longest transaction, s",
+    "megabytes": "Memory, MB",
+}
+_NOUNS = {"seconds": "time", "stall": "stall", "megabytes": "memory"}
+_CASES = {"held": "Mostly held", "no-index": "Link with no index", "chain": "Chain"}
+
+
+def describe(dataset: Dataset) -> str:
+    words = [
+        _CASES.get(dataset.name, dataset.name.title()),
+        BACKENDS[dataset.backend],
+        f"{dataset.rows:,} rows",
+    ]
+    return ", ".join(words + ["deleted_at indexed"] * dataset.date_index)
+
+
+def number(value: float) -> str:
+    decimals = 0 if value >= 100 else 1 if value >= 10 else 2 if value >= 0.1 else 3
+    return f"{value:.{decimals}f}"
+
+
+def measurements(results: Results, suite: str, entries: Iterable[Entry]) -> str:
+    groups: dict[Dataset, list[list[str]]] = {}
+    for entry in entries:
+        if outcome := results.get(suite, entry):
+            label = CONTENDERS[entry.contender].label
+            groups.setdefault(entry.dataset, []).append([label, *_cells(outcome)])
+    return _table(["Work", "Contender", "Runs", *_FIGURES.values()], _grouped(groups))
+
+
+def targets(results: Results, suite: str, comparisons: Iterable[Comparison]) -> str:
+    groups: dict[Dataset, list[list[str]]] = {}
+    for comparison in comparisons:
+        entry, against = comparison.entry, comparison.against
+        if not all(results.get(suite, it) for it in (entry, against) if it):
+            continue
+        value, word = "", "no result"
+        if verdict := results.verdict(suite, comparison):
+            value = number(verdict.value)
+            word = {True: "met", False: "MISSED", None: ""}[verdict.met]
+            word += "" if verdict.together else " (from separate invocations)"
+        row = [_subject(comparison), value, _target(comparison), word.strip()]
+        groups.setdefault(entry.dataset, []).append(row)
+    return _table(["Work", "Figure", "Measured", "Target", "Result"], _grouped(groups))
+
+
+def _subject(comparison: Comparison) -> str:
+    entry, against = comparison.entry, comparison.against
+    subject = f"{_NOUNS[comparison.figure]}: {CONTENDERS[entry.contender].label}"
+    if against is None:
+        return f"{subject}, MB"
+    if against.dataset == entry.dataset:
+        return f"{subject} / {CONTENDERS[against.contender].label}"
+    if entry.dataset.date_index:
+        return f"{subject} / the same without that index"
+    return f"{subject} / the same at {against.dataset.rows:,} rows"
+
+
+def _target(comparison: Comparison) -> str:
+    if comparison.at_most is not None:
+        return f"at most {comparison.at_most:g}"
+    return "" if comparison.at_least is None else f"at least {comparison.at_least:g}"
+
+
+def _cells(outcome: Outcome) -> list[str]:
+    if outcome.trouble:
+        return ["", outcome.trouble.splitlines()[0].replace("|", "/"), "", "", ""]
+    cells = [str(len(outcome.samples))]
+    for figure in _FIGURES:
+        values, cell = outcome.values(figure), number(outcome.median(figure))
+        low, high = number(min(values)), number(max(values))
+        if figure == "megabytes":
+            cell = f"{outcome.median(figure):.0f}"
+        elif figure == "longest_transaction" and not max(values):
+            cell = "too short to see"
+        elif low != high:
+            cell += f" ({low} to {high})"
+        cells.append(cell)
+    return cells
+
+
+def _grouped(groups: dict[Dataset, list[list[str]]]) -> Iterator[list[str]]:
+    for dataset, rows in groups.items():
+        for position, row in enumerate(rows):
+            yield ["" if position else describe(dataset), *row]
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [headers, *rows]
+    if len(lines) == 1:
+        return ""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, it, widths))} |" for it in lines)
