@@ -196,12 +196,12 @@ class Rules:
         return self.dialect.is_set(rows.sql.c[flags.FLAG_COLUMN], rows.table.flag)
 
     def past_cutoff(self, rows: Source) -> Condition:
-        past: Condition = sa.false()
+        past: Condition | None = None
         for date in reversed(self._date_columns(rows)):
             known = self.dialect.has_date(date)
             by_this = self.dialect.at_or_before(date, self.cutoff) & known
-            past = by_this | (unless(known) & past)
-        return past & self.flagged(rows)
+            past = by_this if past is None else by_this | (unless(known) & past)
+        return sa.false() if past is None else past & self.flagged(rows)
 
     def not_kept(self, rows: Source) -> Condition:
         rules = _matches(rows, self.plan.keep(rows.name))

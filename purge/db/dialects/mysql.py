@@ -1,14 +1,10 @@
 """MySQL and MariaDB."""
 
 import contextlib
-import dataclasses
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.ext.compiler import compiles
-from sqlalchemy.sql.compiler import SQLCompiler
 
 from purge.db.dialects import strain
 from purge.db.dialects.base import (
@@ -20,6 +16,7 @@ from purge.db.dialects.base import (
     Query,
     Values,
 )
+from purge.db.dialects.mysql_statements import DeleteByIndex, DeleteSome, SkippingSelect
 from purge.exception import InvalidInput
 from purge.schema.tables import Columns, Schema, Table
 
@@ -54,7 +51,7 @@ class MySQL(Dialect):
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:
-        self._skips_locked = False
+        self._skips_locked = self._never_waits = False
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         if not url.database and "read_default_file" not in url.query:
@@ -68,9 +65,10 @@ class MySQL(Dialect):
         mariadb = getattr(connection.dialect, "is_mariadb", False)
         version = connection.dialect.server_version_info or ()
         self._skips_locked = version >= ((10, 6) if mariadb else (8, 0, 1))
+        # MySQL cannot wait less than a second. MariaDB can refuse to wait at all.
+        self._never_waits = mariadb and version >= (10, 3)
         settings: dict[str, object] = {
-            # MySQL cannot wait less than a second. MariaDB can refuse to wait at all.
-            "innodb_lock_wait_timeout": 0 if mariadb and version >= (10, 3) else 1,
+            "innodb_lock_wait_timeout": 0 if self._never_waits else 1,
             "lock_wait_timeout": 1,
             "foreign_key_checks": 1,
             "sql_safe_updates": 0,
@@ -171,16 +169,19 @@ class MySQL(Dialect):
         )
 
     def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
-        return query.with_for_update(skip_locked=skip and self._skips_locked)
+        skip = skip and self._skips_locked
+        if skip and self._never_waits:
+            query = SkippingSelect.like(query)
+        return query.with_for_update(skip_locked=skip)
 
     def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
         index = _index_name(table, by)
         if index is None:
             return super().delete(table, where, by)
-        return _DeleteByIndex(table.sql, index, where)
+        return DeleteByIndex(table.sql, index, where)
 
     def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
-        return _DeleteSome(table.sql, where, count)
+        return DeleteSome(table.sql, where, count)
 
     def delete_together(
         self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
@@ -207,43 +208,3 @@ def _set(connection: sa.Connection, settings: Mapping[str, object]) -> None:
 def _index_name(table: Table, columns: Columns) -> str | None:
     index = table.index_on(columns) if columns else None
     return (index.name or "PRIMARY") if index else None
-
-
-class _Statement(sa.Executable, sa.ClauseElement):
-    inherit_cache = False
-
-
-@dataclasses.dataclass(eq=False)
-class _DeleteByIndex(_Statement):
-    """Left alone, the server scans a small table, and locks each live row in it."""
-
-    inherit_cache = False
-    table: sa.Table
-    index: str
-    where: Condition
-
-
-@dataclasses.dataclass(eq=False)
-class _DeleteSome(_Statement):
-    inherit_cache = False
-    table: sa.Table
-    where: Condition
-    count: int
-
-
-@compiles(_DeleteByIndex)
-def _compile_delete_by_index(
-    delete: _DeleteByIndex, compiler: SQLCompiler, **kw: Any
-) -> str:
-    # Only the multiple-table form of DELETE takes an index hint.
-    table = compiler.preparer.format_table(delete.table)
-    index = compiler.preparer.quote_identifier(delete.index)
-    where = compiler.process(delete.where, **kw)
-    return f"DELETE FROM {table} USING {table} FORCE INDEX ({index}) WHERE {where}"
-
-
-@compiles(_DeleteSome)
-def _compile_delete_some(delete: _DeleteSome, compiler: SQLCompiler, **kw: Any) -> str:
-    table = compiler.preparer.format_table(delete.table)
-    where = compiler.process(delete.where, **kw)
-    return f"DELETE FROM {table} WHERE {where} LIMIT {delete.count:d}"

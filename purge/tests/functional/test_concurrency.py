@@ -1,0 +1,124 @@
+"""What happens when the service acts at the worst moment."""
+
+import sqlalchemy as sa
+
+from purge.db.engine import batches
+from purge.profiles import holds, part
+from purge.tests.functional.sketch import OLD, SketchTestCase, profile
+
+
+class Racing(SketchTestCase):
+    def setUp(self):
+        super().setUp()
+        self.table("volumes")
+        self.table("extra", flag=None, volume_id="volumes.id")
+        self.table("snapshots", volume_id="volumes.id CASCADE")
+        self.table("backups", "volume_id")
+        self.add("volumes", 1, 2, 3, age=OLD)
+        self.add("extra", 1, 2, 3, volume_id=lambda n: n)
+        self.profile = profile(
+            *("extra", "snapshots", "backups", "volumes"),
+            links=[
+                part("extra.volume_id", "volumes.id"),
+                holds("backups.volume_id", "volumes.id"),
+            ],
+        )
+
+    def purge(self, **options):
+        return super().purge(profile=self.profile, **options)
+
+
+class TestRaces(Racing):
+    def between_read_and_delete(self, action):
+        commit, actions = batches.Batches.commit, [action]
+
+        def late_commit(*arguments):
+            if actions:
+                actions.pop()()
+            return commit(*arguments)
+
+        self.patch(batches.Batches, "commit", late_commit)
+
+    def test_a_revived_row_stays_with_its_parts(self):
+        self.between_read_and_delete(lambda: self.update("volumes", 2, deleted=0))
+
+        self.assertEqual(4, self.purge().total)
+        self.assertLeft(volumes=[2], extra=[2])
+
+    def test_a_revived_row_that_nothing_refers_to_stays(self):
+        self.add("snapshots", 1, 2, 3, age=OLD)
+        self.between_read_and_delete(lambda: self.update("snapshots", 2, deleted=0))
+
+        self.assertEqual(2, self.purge().tables["snapshots"].purged)
+        self.assertLeft(snapshots=[2])
+
+    def test_a_cascade_does_not_take_a_new_row(self):
+        self.between_read_and_delete(lambda: self.add("snapshots", 1, volume_id=2))
+
+        self.assertEqual({"snapshots": 1}, self.purge().tables["volumes"].held_by)
+        self.assertLeft(volumes=[2], extra=[2], snapshots=[1])
+
+    def test_a_new_reference_without_a_foreign_key_holds(self):
+        self.between_read_and_delete(lambda: self.add("backups", 1, volume_id=2))
+
+        self.assertEqual({"backups": 1}, self.purge().tables["volumes"].held_by)
+        self.assertLeft(volumes=[2], extra=[2])
+
+    def test_a_new_part_goes_with_its_owner(self):
+        self.between_read_and_delete(lambda: self.add("extra", 4, volume_id=2))
+
+        self.assertEqual(7, self.purge().total)
+        self.assertLeft(volumes=[], extra=[])
+
+
+class TestLocks(Racing):
+    backends = ("mysql", "postgresql")
+
+    def lock(self, name, id_):
+        table = self.metadata.tables[name]
+        other = self.enterContext(self.engine.connect())
+        other.execute(table.select().where(table.c.id == id_).with_for_update())
+
+    def test_a_locked_row_is_left_and_named(self):
+        self.lock("volumes", 2)
+
+        report = self.purge()
+
+        self.assertLeft(volumes=[2], extra=[2])
+        self.assertEqual([{"id": "2"}], report.tables["volumes"].busy_keys)
+        self.assertFalse(report.complete)
+
+    def test_a_locked_part_keeps_its_family(self):
+        self.lock("extra", 2)
+
+        self.assertEqual(1, self.purge().tables["volumes"].busy)
+        self.assertLeft(volumes=[2], extra=[2])
+
+    def test_a_locked_live_row_is_not_in_the_way(self):
+        self.add("snapshots", 1, 2, 4, 5, age=OLD)
+        self.add("snapshots", 3)
+        self.lock("snapshots", 3)
+
+        self.assertTrue(self.purge().complete)
+        self.assertLeft(snapshots=[3])
+
+    def test_no_live_row_is_locked_while_a_batch_is_open(self):
+        self.add("volumes", 0, 4)
+        self.add("snapshots", 1, 2, 4, 5, age=OLD)
+        self.add("snapshots", 3)
+        other = sa.create_engine(self.url, poolclass=sa.NullPool)
+        live = []
+
+        @sa.event.listens_for(self.engine, "after_cursor_execute")
+        def lock_live_rows(connection, cursor, statement, *rest):
+            if statement.startswith("DELETE"):
+                with other.begin() as service:
+                    for name, id_ in ("volumes", 0), ("volumes", 4), ("snapshots", 3):
+                        table = self.metadata.tables[name]
+                        query = table.select().where(table.c.id == id_)
+                        found = service.execute(query.with_for_update(skip_locked=True))
+                        live.append(len(found.all()))
+
+        self.purge()
+
+        self.assertEqual({1}, set(live))
