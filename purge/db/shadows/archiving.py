@@ -1,8 +1,93 @@
-from typing import Any
+"""Copies each row into its shadow table, in the transaction that deletes it."""
 
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import sqlalchemy as sa
+
+from purge.db import faults
+from purge.db.dialects import copying
+from purge.db.dialects.base import Condition, Dialect
 from purge.db.engine.runner import Variation
+from purge.db.engine.sinks import Delivery, Sink
+from purge.db.rules import Rules
+from purge.db.session import Conflict, Session
+from purge.db.shadows import fitness
+from purge.db.shadows.clashes import Clashes
+from purge.exception import InvalidInput
+from purge.report import Report
+from purge.schema.tables import SHADOW_PREFIX, Table
 
 
 class Archiving(Variation):
-    def __init__(self, *args: Any) -> None:
-        raise NotImplementedError
+    _shadows: dict[str, Table]
+    _clashes: Clashes
+
+    def rules(self, rules: Rules) -> Rules:
+        plan = rules.plan
+        shadows = fitness.shadows_of(plan.graph)
+        self._shadows = {it: shadows[it] for it in plan.purgeable if it in shadows}
+        if not self._shadows:
+            raise InvalidInput(
+                f"this database has no {SHADOW_PREFIX}<table> tables to archive into;"
+                " to keep a copy of the rows, use 'db purge --export DIR'"
+            )
+        self._clashes = Clashes(rules, self._shadows)
+        return rules.keeping(self._clashes.stays)
+
+    @contextlib.contextmanager
+    def sinks(
+        self, session: Session, rules: Rules, report: Report
+    ) -> Iterator[Sequence[Sink]]:
+        graph, copier = rules.plan.graph, copying.for_dialect(rules.dialect)
+        pairs = [(graph.tables[name], it) for name, it in self._shadows.items()]
+        obstacles = [
+            *fitness.obstacles(graph, self._shadows),
+            *session.read(lambda connection: copier.obstacles(connection, pairs)),
+        ]
+        if obstacles:
+            raise fitness.refusal(obstacles)
+        report.archive = True
+        self._clashes.find(session, report)
+        try:
+            yield [_Shadows(rules.dialect, self._shadows)]
+            self._clashes.find_new(session, report)
+        finally:
+            for name in report.tables.keys() - self._shadows.keys():
+                report.tables[name].unarchived = report.tables[name].purged
+
+
+class _Shadows(Sink):
+    def __init__(self, dialect: Dialect, shadows: Mapping[str, Table]) -> None:
+        self.tables = frozenset(shadows)
+        self.copier = copying.for_dialect(dialect)
+        self._dialect = dialect
+        self._shadows = shadows
+
+    def begin(self, connection: sa.Connection) -> Delivery:
+        return _Copy(connection, self)
+
+    def statement(self, table: Table, where: Condition) -> sa.Insert:
+        shadow = self._shadows[table.name]
+        names = fitness.copied_columns(table, shadow)
+        rows = sa.select(
+            *(self.copier.converted(table.sql.c[n], shadow.sql.c[n]) for n in names)
+        )
+        rows = self._dialect.select_by(rows.where(where), table, table.key)
+        return self.copier.insert(shadow, names).from_select(names, rows)
+
+
+class _Copy(Delivery):
+    def __init__(self, connection: sa.Connection, sink: _Shadows) -> None:
+        self._connection = connection
+        self._sink = sink
+
+    def add(self, table: Table, where: Condition) -> None:
+        copier = self._sink.copier
+        try:
+            with copier.faithful(self._connection):
+                self._connection.execute(self._sink.statement(table, where))
+        except faults.ERRORS as error:
+            if not copier.is_duplicate(error):
+                raise
+            raise Conflict(f"a key was taken in the shadow of {table.name}") from error

@@ -1,0 +1,22 @@
+"""Copies rows without changing a value: between tables, and out to files and back."""
+
+from purge.db.dialects.base import Dialect
+from purge.db.dialects.copying.base import Copier, Record, Value
+from purge.db.dialects.copying.mysql import MySQLCopier
+from purge.db.dialects.copying.postgresql import PostgreSQLCopier
+from purge.db.dialects.copying.sqlite import SQLiteCopier
+from purge.db.dialects.mysql import MySQL
+from purge.db.dialects.postgresql import PostgreSQL
+from purge.db.dialects.sqlite import SQLite
+
+__all__ = ["Copier", "Record", "Value", "for_dialect"]
+
+_COPIERS: dict[type[Dialect], type[Copier]] = {
+    MySQL: MySQLCopier,
+    PostgreSQL: PostgreSQLCopier,
+    SQLite: SQLiteCopier,
+}
+
+
+def for_dialect(dialect: Dialect) -> Copier:
+    return next(copier() for it, copier in _COPIERS.items() if isinstance(dialect, it))

@@ -1,0 +1,104 @@
+"""Rows whose key another row has taken in the shadow table. They stay."""
+
+from collections.abc import Iterator, Mapping
+
+import sqlalchemy as sa
+
+from purge.db.dialects import copying
+from purge.db.dialects.base import Condition
+from purge.db.engine.walk import Walk
+from purge.db.rules import Rules, Source, truth
+from purge.db.session import Session
+from purge.report import Report
+from purge.schema.tables import Columns, Table
+
+_KEYS_TO_NAME = 10
+
+
+class Clashes:
+    """Looks for them once, so that only a table that has some pays in each batch."""
+
+    def __init__(self, rules: Rules, shadows: Mapping[str, Table]) -> None:
+        self._rules = rules
+        self._shadows = {
+            name: shadow for name, shadow in shadows.items() if self._keys(name, shadow)
+        }
+        #: Tables whose rows can clash with each other: only the shadow has the key.
+        self._lax = {
+            name
+            for name, shadow in self._shadows.items()
+            if not all(map(rules.plan.tables[name].is_unique, self._keys(name, shadow)))
+        }
+        self._watched = set(self._lax)
+
+    def stays(self, rows: Source) -> Condition:
+        return self._taken(rows) if rows.name in self._watched else sa.false()
+
+    def find(self, session: Session, report: Report) -> None:
+        """Call this before any use of ``stays``."""
+        for name, shadow in self._shadows.items():
+            anything = sa.select(sa.null()).select_from(shadow.sql)
+            if session.rows(anything.limit(1)) and self._count(session, name, report):
+                self._watched.add(name)
+
+    def find_new(self, session: Session, report: Report) -> None:
+        """Count again where the run's own rows may have taken keys."""
+        for name in self._lax:
+            self._count(session, name, report)
+
+    def _count(self, session: Session, name: str, report: Report) -> bool:
+        """Report the rows that a clash keeps; return whether it could keep any."""
+        rules, rows, table = self._rules, self._rules.source(name), report.tables[name]
+        table.clashes, table.clash_keys = 0, []
+        identity = rules.plan.identity(name)
+        walk, possible = Walk(rules, name), False
+        while window := walk.next(session):
+            session.wait(0)
+            taken = window.contains(rules, rows) & self._taken(rows)
+            counts = sa.select(sa.func.count(), sa.func.sum(truth(self._due(rows))))
+            ((mortal, due),) = session.rows(
+                counts.select_from(rows.sql).where(taken, rules.mortal(rows))
+            )
+            possible = possible or mortal > 0
+            table.clashes += int(due or 0)
+            if due and (room := _KEYS_TO_NAME - len(table.clash_keys)):
+                keys = sa.select(*rules.exact(rows, identity))
+                keys = keys.where(taken, self._due(rows)).limit(room)
+                table.clash_keys += [
+                    dict(zip(identity, map(str, key), strict=True))
+                    for key in session.rows(keys.order_by(*rows.columns(identity)))
+                ]
+        return possible
+
+    def _keys(self, name: str, shadow: Table) -> list[Columns]:
+        table = self._rules.plan.tables[name]
+        unique = (index.columns for index in shadow.indexes if index.unique)
+        return list(filter(table.has_columns, dict.fromkeys(unique)))
+
+    def _taken(self, rows: Source) -> Condition:
+        return sa.or_(*self._holders(rows, self._shadows[rows.name]))
+
+    def _holders(self, rows: Source, shadow: Table) -> Iterator[Condition]:
+        comparable = self._rules.dialect.comparable
+        converted = copying.for_dialect(self._rules.dialect).converted
+        for key in self._keys(rows.name, shadow):
+            twin = shadow.sql.alias()
+            pairs = ((twin.c[name], rows.sql.c[name]) for name in key)
+            same = (it == converted(comparable(ours, it), it) for it, ours in pairs)
+            yield sa.exists().select_from(twin).where(*same).correlate_except(twin)
+
+    def _due(self, rows: Source) -> Condition:
+        """Is expired and selected, or is a part of such a row."""
+        rules = self._rules
+        ways = [rules.expired(rows) & rules.selected(rows)]
+        for link in filter(
+            rules.plan.can_carry, rules.plan.graph.links_from(rows.name)
+        ):
+            owner = rules.alias(link.parent)
+            due = (
+                self._due(owner) if rules.plan.descends(link) else rules.expired(owner)
+            )
+            owned = sa.exists().select_from(owner.sql).correlate_except(owner.sql)
+            owned = owned.where(rules.joined(link, rows, owner), due)
+            ways.append(rules.carriable(link, rows) & owned)
+        return sa.or_(*ways)

@@ -1,0 +1,69 @@
+"""Finds each table's shadow, and refuses shadows that would lose data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db.dialects.copying.base import is_computed
+from purge.exception import InvalidInput
+from purge.profiles.definition import VERSION_TABLES
+from purge.schema import capacity
+from purge.schema.graph import Graph
+from purge.schema.tables import SHADOW_PREFIX, Table
+
+_MOST_NAMED = 3
+
+
+def shadows_of(graph: Graph) -> dict[str, Table]:
+    """Return the shadow tables by the names of their tables, dropped since or not."""
+    known = {*graph.tables, *graph.profile.tables} - VERSION_TABLES
+    return {
+        name.removeprefix(SHADOW_PREFIX): table
+        for name, table in graph.tables.items()
+        # A service may have live data in a table that is merely named like one.
+        if name.startswith(SHADOW_PREFIX)
+        and name.removeprefix(SHADOW_PREFIX) in known
+        and name not in graph.listed
+    }
+
+
+def copied_columns(table: Table, shadow: Table) -> list[str]:
+    return [
+        column.name
+        for column in shadow.sql.c
+        if column.name in table.sql.c and not is_computed(column)
+    ]
+
+
+def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
+    """Say what keeps each of these shadows from taking every row of its table."""
+    losing_rows = {*graph.listed, *(shadow.name for shadow in shadows.values())}
+    for name, shadow in shadows.items():
+        ours, theirs = graph.tables[name].sql.c, shadow.sql.c
+        for column in dict.fromkeys([*ours.keys(), *theirs.keys()]):
+            if loss := _loss(ours.get(column), theirs.get(column)):
+                yield f"{shadow.name}.{column} {loss}"
+        for key in shadow.foreign_keys:
+            if key.parent in losing_rows:
+                yield f"{shadow.name} has a foreign key to {key.parent}"
+
+
+def _loss(source: sa.Column[Any] | None, target: sa.Column[Any] | None) -> str | None:
+    derived = source is not None and is_computed(source)
+    if target is None:
+        return None if derived else capacity.loss(source, target)
+    if source is None and target.info["reflected"].get("autoincrement"):
+        return None
+    if source is not None and is_computed(target) and not derived:
+        return "is computed, and takes no value"
+    return capacity.loss(source, target)
+
+
+def refusal(found: Sequence[str]) -> InvalidInput:
+    others = len(found) - _MOST_NAMED
+    named = "; ".join(found[:_MOST_NAMED]) + (f"; and {others} more" * (others > 0))
+    return InvalidInput(
+        f"archiving could lose data: {named}. Give each shadow table the columns of"
+        " its table and no foreign key, or use 'db purge --export DIR'"
+    )
