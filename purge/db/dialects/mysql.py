@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
@@ -23,13 +24,16 @@ from purge.schema.tables import Columns, Schema, Table
 _FAULTS = {
     Fault.CONTENTION: (1020, 1205, 1213, 3572),
     Fault.REFERRED_TO: (1217, 1451, 1452),
-    # 1180 is how Galera refuses a write set over wsrep_max_ws_rows or _size.
-    Fault.TOO_LARGE: (1153, 1180, 1197, 1206),
+    Fault.TOO_LARGE: (1153, 1197, 1206),
     # 1047 is a Galera node that is out of sync; 9001 is ProxySQL with no server.
     Fault.DISCONNECTED: (0, 1040, 1047, 1053, 1927, 2002, 2003, 2006, 2013, 4031, 9001),
     Fault.REFUSED_LOGIN: (1044, 1045, 1049, 1130, 1698),
     Fault.DENIED: (1142, 1143, 1227, 1290, 1792),
 }
+
+# Error 1180 is any failure of a storage engine. With these words, it is Galera that
+# refuses a write set over wsrep_max_ws_rows or wsrep_max_ws_size.
+_WRITE_SET_TOO_LARGE = re.compile("wsrep_max_ws|error 90|size exceeded", re.IGNORECASE)
 
 # Below this a DATETIME is a "zero date", which says nothing of when.
 _FIRST_DATE = datetime.datetime(1000, 1, 1)
@@ -98,6 +102,8 @@ class MySQL(Dialect):
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "errno", None) or next(iter(error.args), None)
+        if code == 1180 and _WRITE_SET_TOO_LARGE.search(str(error)):
+            return Fault.TOO_LARGE
         return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
 
     def strain(self, connection: sa.Connection) -> strain.Strain:

@@ -72,6 +72,22 @@ class Removal:
         self._deleted(found, where, count)
         return count
 
+    def delete_range(self, table: str, where: Condition) -> int:
+        """As ``delete_matching``, for rows that are found by a range of their key."""
+        rows = self._rules.source(table)
+        key = rows.table.key
+        # Once some rows are revived, only a key can tell whether this was committed.
+        query = sa.select(*self._rules.exact(rows, key)).where(where).limit(1)
+        query = self._dialect.select_by(query, rows.table, key)
+        witness = self.connection.execute(
+            self._dialect.locking(query, rows.table, skip=True)
+        ).first()
+        count = self.delete_matching(table, where, key)
+        if witness is not None:
+            (found,) = self._rules.identified(rows, [tuple(witness)])
+            self.outcome.evidence = rows.table, found, 0
+        return count
+
     def delete_some(self, table: str, where: Condition, most: int) -> int:
         """Delete some of the matching rows of a table to which nothing refers."""
         found = self._plan.tables[table]
@@ -190,13 +206,14 @@ class Removal:
     def _delete_locked(self, tables: list[str], *, together: bool) -> None:
         # The lock has tested the keepers, whose answer a sink's copy may change.
         mortal = self._rules.without_keepers().mortal
-        deletes = [
-            (rows.table, found & mortal(rows))
+        finders = [
+            (rows, found)
             for rows in map(self._rules.source, tables)
             for found in self._rules.identified(
                 rows, [*self._locked[rows.name].handles]
             )
         ]
+        deletes = [(rows.table, found & mortal(rows)) for rows, found in finders]
         for table, where in deletes:
             for sink, delivery in self._deliveries.items():
                 if table.name in sink.tables:
@@ -214,9 +231,9 @@ class Removal:
         missing = collections.Counter(
             {name: self._locked[name].count for name in tables}
         )
-        for (table, where), count in zip(deletes, counts, strict=True):
-            self._deleted(table, where, count)
-            missing[table.name] -= count
+        for (rows, found), count in zip(finders, counts, strict=True):
+            self._deleted(rows.table, found, count)
+            missing[rows.name] -= count
         if any(missing.values()):
             raise Conflict("a row changed before it could be deleted")
 

@@ -146,7 +146,7 @@ class Sweep:
         where = window.contains(self._rules, self._rows) & self._own
 
         def work(batch: Removal) -> None:
-            removed = batch.delete_matching(self.table, where, self._rows.table.key)
+            removed = batch.delete_range(self.table, where)
             if removed > count:
                 raise Conflict("more rows have expired than were counted")
             batch.outcome.own[self.table] = removed
