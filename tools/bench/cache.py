@@ -50,7 +50,7 @@ def built(dataset: Dataset) -> Built:
     if not image.exists():
         schema = _schema(service, dataset.backend)
         with _building(image) as draft:
-            with images.derived(dataset.backend, schema, draft) as url:
+            with images.making(dataset.backend, draft, schema) as url:
                 notes = _fill(dataset, url)
             (draft / "notes.json").write_text(json.dumps(notes))
     return Built(dataset, image, **json.loads((image / "notes.json").read_text()))
@@ -70,7 +70,7 @@ def config_options(service: Service, url: sa.URL) -> Iterator[list[str]]:
 def _schema(service: Service, backend: str) -> pathlib.Path:
     image = home() / f"schema-{service.name}-{backend}-{service.version}"
     if not image.exists():
-        with _building(image) as draft, images.new(backend, draft) as url:
+        with _building(image) as draft, images.making(backend, draft) as url:
             installation.migrate(service, images.as_text(url))
             if service.name == "nova":
                 # nova-manage archives nothing without its API database.

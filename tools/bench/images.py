@@ -8,7 +8,6 @@ import contextlib
 import os
 import pathlib
 import shutil
-import signal
 import time
 from collections.abc import Iterator
 
@@ -19,7 +18,6 @@ from tools import servers
 BACKENDS = {"mysql": "MariaDB", "postgresql": "PostgreSQL"}
 DATABASE = "bench"
 
-_HOST = "127.0.0.1"
 _OPTIONS = {
     "mysql": ["--innodb-buffer-pool-size=2G", "--innodb-buffer-pool-dump-pct=100"],
     "postgresql": ["--shared_buffers=2GB"],
@@ -35,37 +33,41 @@ _HASTE = {
     ],
     "postgresql": ["--fsync=off", "--full_page_writes=off", "--max_wal_size=256MB"],
 }
+_PID_FILES = ("pid", "data/postmaster.pid")
 _WARMING_SECONDS = 300
 
 
 @contextlib.contextmanager
-def new(backend: str, image: pathlib.Path) -> Iterator[sa.URL]:
-    """Run an empty server, and save what was done on it as an image."""
-    start = servers.mariadb if backend == "mysql" else servers.postgresql
-    with start(_OPTIONS[backend] + _HASTE[backend]) as server:
-        url = sa.make_url(server.url)
-        create_database(url, DATABASE)
-        yield url.set(database=DATABASE)
-        _save(backend, server.directory, url, image)
-
-
-@contextlib.contextmanager
-def derived(
-    backend: str, origin: pathlib.Path, image: pathlib.Path
+def making(
+    backend: str, image: pathlib.Path, origin: pathlib.Path | None = None
 ) -> Iterator[sa.URL]:
-    """Run a copy of one image, and save what was done on it as another."""
-    with _running(backend, origin, _HASTE[backend]) as (url, directory):
-        yield url
-        _save(backend, directory, url, image)
+    """Run an empty server or a copy of an image, and save it afterwards as another."""
+    with _start(backend, origin, _HASTE[backend]) as server:
+        url = sa.make_url(server.url)
+        if origin is None:
+            create_database(url, DATABASE)
+        yield url.set(database=DATABASE)
+        server.stop()
+        if any((server.directory / it).exists() for it in _PID_FILES):
+            raise servers.Unavailable(f"{BACKENDS[backend]} did not stop cleanly")
+        image.mkdir(mode=0o700)
+        shutil.move(server.directory / "data", image / "data")
+        (image / "url").write_text(server.url)
 
 
 @contextlib.contextmanager
 def fresh_copy(backend: str, image: pathlib.Path) -> Iterator[sa.URL]:
     """Run a durable server on a copy, with all of its data in memory."""
-    with _running(backend, image, []) as (url, _):
-        with connected(url) as connection:
-            (_warm_mariadb if backend == "mysql" else _warm_postgresql)(connection)
-        yield url
+    with _start(backend, image, []) as server:
+        url = sa.make_url(server.url).set(database=DATABASE)
+        try:
+            with connected(url) as connection:
+                (_warm_mariadb if backend == "mysql" else _warm_postgresql)(connection)
+            # Or the copy would be written out during the race.
+            os.sync()
+            yield url
+        finally:
+            server.kill()
 
 
 @contextlib.contextmanager
@@ -86,58 +88,15 @@ def as_text(url: sa.URL) -> str:
     return url.render_as_string(hide_password=False)
 
 
-@contextlib.contextmanager
-def _running(
-    backend: str, image: pathlib.Path, options: list[str]
-) -> Iterator[tuple[sa.URL, pathlib.Path]]:
-    port = servers._free_port()
-    url = sa.make_url((image / "url").read_text()).set(port=port, database=DATABASE)
-    with servers._Workplace("mysql" if backend == "mysql" else "postgres") as place:
-        data = place.path / "data"
-        shutil.copytree(image / "data", data)
-        for path in [data, *data.rglob("*")]:
-            place._hand_over(path)
-        if not options:
-            # Or the copy would be written out during the race.
-            os.sync()
-        if backend == "mysql":
-            command = [
-                servers._program("mariadbd"),
-                "--no-defaults",
-                f"--datadir={data}",
-                f"--bind-address={_HOST}",
-                f"--port={port}",
-                f"--socket={place.path / 'socket'}",
-                f"--pid-file={place.path / 'pid'}",
-                "--skip-name-resolve",
-                "--character-set-server=utf8mb4",
-            ]
-            ready, stop = (lambda: servers._greets(port)), signal.SIGKILL
-        else:
-            command = [
-                servers._program("postgres"),
-                *("-D", str(data)),
-                f"--listen_addresses={_HOST}",
-                f"--port={port}",
-                "--unix_socket_directories=",
-            ]
-            ready, stop = (lambda: servers._says_ready(data)), signal.SIGQUIT
-        with place.serve([*command, *_OPTIONS[backend], *options], ready, stop):
-            yield url, place.path
-
-
-def _save(
-    backend: str, directory: pathlib.Path, url: sa.URL, image: pathlib.Path
-) -> None:
-    # Each server removes this file as the last step of a clean stop.
-    pid_file = directory / ("pid" if backend == "mysql" else "data/postmaster.pid")
-    stop = signal.SIGTERM if backend == "mysql" else signal.SIGINT
-    os.kill(int(pid_file.read_text().split()[0]), stop)
-    while pid_file.exists():
-        time.sleep(0.05)
-    image.mkdir(mode=0o700, parents=True)
-    shutil.move(directory / "data", image / "data")
-    (image / "url").write_text(as_text(url))
+def _start(
+    backend: str, image: pathlib.Path | None, options: list[str]
+) -> contextlib.AbstractContextManager[servers.Server]:
+    start = servers.mariadb if backend == "mysql" else servers.postgresql
+    options = _OPTIONS[backend] + options
+    if image is None:
+        return start(options)
+    password = sa.make_url((image / "url").read_text()).password
+    return start(options, origin=image / "data", password=password)
 
 
 def _warm_mariadb(connection: sa.Connection) -> None:

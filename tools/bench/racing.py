@@ -33,6 +33,7 @@ class Sample:
     stall: float
     longest_transaction: float
     megabytes: float
+    deadlocks: int = 0
 
 
 @contextlib.contextmanager
@@ -61,7 +62,7 @@ def run(name: str, on: Track, timeout: float) -> Sample:
         raise Failed(f"exit code {code}{_last_words(on)}")
     _verify(contender, on)
     longest = max(seen.longest_transaction, _own_longest_transaction(output))
-    return Sample(seconds, seen.stall, longest, megabytes)
+    return Sample(seconds, seen.stall, longest, megabytes, seen.deadlocks)
 
 
 def _time(commands: Commands, scratch: pathlib.Path, timeout: float) -> list[float]:

@@ -70,13 +70,7 @@ class Schedule:
                         self._give_up(later, race[later], f"skipped: {name} failed")
                     return
                 race[name].outcome.samples.append(sample)
-                self._record(
-                    name,
-                    race[name],
-                    f"{sample.seconds:7.2f} s   stall {sample.stall:6.3f} s"
-                    f"   longest transaction {sample.longest_transaction:5.2f} s"
-                    f"   {sample.megabytes:4.0f} MB",
-                )
+                self._record(name, race[name], _in_a_line(sample))
 
     def _give_up(self, name: str, booking: Booking, trouble: str) -> None:
         booking.outcome.trouble = trouble
@@ -86,3 +80,14 @@ class Schedule:
         print(f"  {CONTENDERS[name].label:24} {line}", flush=True)
         for suite, entry in booking.suites.items():
             self._results.put(suite, entry, booking.outcome)
+
+
+def _in_a_line(sample: racing.Sample) -> str:
+    line = (
+        f"{sample.seconds:7.2f} s   stall {sample.stall:6.3f} s"
+        f"   longest transaction {sample.longest_transaction:5.2f} s"
+        f"   {sample.megabytes:4.0f} MB"
+    )
+    return (
+        f"{line}   writer's deadlocks: {sample.deadlocks}" if sample.deadlocks else line
+    )

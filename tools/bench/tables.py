@@ -77,7 +77,7 @@ def _target(comparison: Comparison) -> str:
 
 def _cells(outcome: Outcome) -> list[str]:
     if outcome.trouble:
-        return ["", outcome.trouble.splitlines()[0].replace("|", "/"), "", "", ""]
+        return ["", outcome.trouble.splitlines()[0].replace("|", "/")[:80], "", "", ""]
     cells = [str(len(outcome.samples))]
     for figure in _FIGURES:
         values, cell = outcome.values(figure), number(outcome.median(figure))

@@ -12,6 +12,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.db import dialects, faults
+from purge.db.dialects.base import Fault
 from tools.bench import images
 from tools.bench.cache import Built
 
@@ -35,6 +37,8 @@ _POSTGRESQL_TRANSACTIONS = sa.text(
 class Seen:
     stall: float = 0.0
     longest_transaction: float = 0.0
+    #: How often the writer was rolled back, and had to try again.
+    deadlocks: int = 0
 
 
 @contextlib.contextmanager
@@ -85,12 +89,25 @@ def _write(
 ) -> None:
     for update in updates:
         started = time.monotonic()
-        if connection.execute(update).rowcount != 1:
-            raise LookupError("a live row has gone")
+        while not _went_through(connection, update):
+            seen.deadlocks += 1
         seconds = time.monotonic() - started
         seen.stall = max(seen.stall, seconds)
         if over.wait(max(0, _WRITE_SECONDS - seconds)):
             return
+
+
+def _went_through(connection: sa.Connection, update: sa.Update) -> bool:
+    try:
+        if connection.execute(update).rowcount != 1:
+            raise LookupError("a live row has gone")
+    except sa.exc.DBAPIError as error:
+        # A service would try again, and its caller would wait for that too.
+        fault = faults.classify(error, dialects.for_url(connection.engine.url))
+        if fault is not Fault.CONTENTION:
+            raise
+        return False
+    return True
 
 
 def _observe(

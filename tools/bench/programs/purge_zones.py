@@ -2,12 +2,15 @@
 
 import sys
 
-import designate.conf
-from designate import context, storage
+from oslo_service import backend
 
 
 def main(cutoff: str, limit: str, *options: str) -> None:
-    designate.conf.CONF(list(options), project="designate")
+    # As Designate's own commands do, before they import anything of it.
+    backend.init_backend(backend.BackendType.THREADING)
+    from designate import conf, context, storage
+
+    conf.CONF(list(options), project="designate")
     admin = context.DesignateContext.get_admin_context(all_tenants=True)
     zones = storage.get_storage()
     criterion = {
