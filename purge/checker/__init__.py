@@ -1,7 +1,8 @@
-"""Named rules that hold a profile against a live schema. Nothing here does I/O."""
+"""Named rules that hold a profile against a live schema. See docs/checker.md."""
 
 from purge.checker.diagram import mermaid
 from purge.checker.findings import Finding, Result, Severity
+from purge.checker.live import read_graph
 from purge.checker.rules import check
 from purge.checker.source import corrected_list, first_profile
 
@@ -13,4 +14,5 @@ __all__ = [
     "corrected_list",
     "first_profile",
     "mermaid",
+    "read_graph",
 ]

@@ -61,6 +61,14 @@ class Finding:
         """The name by which ACCEPTED_WARNINGS knows this finding."""
         return f"{self.table}.{','.join(self.columns)}" if self.columns else self.table
 
+    def lines(self) -> list[str]:
+        """Return the finding as a person reads it."""
+        return [
+            f"{self.severity} [{self.rule}] {self.subject}",
+            f"  {self.message}",
+            f"  remedy: {self.remedy}",
+        ]
+
     def as_dict(self) -> dict[str, Any]:
         """Return the finding as ``--format json`` prints it."""
         return {

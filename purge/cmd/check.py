@@ -1,5 +1,99 @@
-from purge.cmd import options
+"""``db check``."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from purge.cmd import options, output, text
+from purge.cmd.config import Configuration
+
+if TYPE_CHECKING:
+    from purge.checker import Result
+
+FOUND_ERRORS = 1
+
+_DESCRIPTION = """\
+Hold a profile against the live schema, and report every fault with its remedy.
+Nothing is written. The exit code is 1 if there is an error; warnings leave it 0.
+
+--format mermaid draws the tables and links, with the faults marked.
+--format profile writes a first profile from the schema, to save as a .py file."""
 
 
 def register(commands: options.Commands) -> None:
-    pass
+    parser = commands.add_parser(
+        "check",
+        help="check the table list against the live schema",
+        description=_DESCRIPTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    options.add_format(parser, "mermaid", "profile")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    configuration = Configuration(args.config)
+
+    from purge import checker
+    from purge.cmd import connection
+    from purge.schema import derivation
+
+    url = connection.find_url(args.connection, configuration)
+    with connection.opened(url) as engine:
+        graph = checker.read_graph(engine, args.profile)
+    if args.format == "profile":
+        print(checker.first_profile(graph.tables), end="")
+        return 0
+
+    result = checker.check(graph)
+    derived = graph.profile.name == derivation.DERIVED
+    first_profile = checker.first_profile(graph.tables) if derived else None
+    corrected_list = None if derived else checker.corrected_list(graph)
+    if args.format == "mermaid":
+        print(checker.mermaid(graph, result.findings), end="")
+    elif args.format == "json":
+        output.print_json(
+            {
+                "profile": graph.profile.name,
+                "findings": [finding.as_dict() for finding in result.findings],
+                "accepted": [
+                    finding.as_dict() | {"reason": reason}
+                    for finding, reason in result.accepted.items()
+                ],
+                "corrected_list": corrected_list,
+                "first_profile": first_profile,
+            }
+        )
+    else:
+        _print_findings(result)
+        _print_source("Paste this into the profile:", corrected_list)
+        _print_source(
+            "No profile knows this schema, so its list was derived from the foreign"
+            " keys. Here is a first one; --format profile prints it alone:",
+            first_profile,
+        )
+        _print_verdict(result, graph.profile.name, len(graph.tables))
+    return FOUND_ERRORS if result.errors else 0
+
+
+def _print_findings(result: "Result") -> None:
+    for findings, colour in (result.errors, "red"), (result.warnings, "yellow"):
+        for finding in findings:
+            heading, *details = finding.lines()
+            output.print_line(heading, style=f"bold {colour}")
+            for line in [*details, ""]:
+                output.print_line(line)
+
+
+def _print_source(heading: str, source: str | None) -> None:
+    if source is not None:
+        output.print_line(heading, style="bold")
+        print(f"\n{source}")
+
+
+def _print_verdict(result: "Result", profile: str, tables: int) -> None:
+    accepted = f" ({len(result.accepted)} more accepted)" if result.accepted else ""
+    output.print_line(
+        f"Checked {text.plural(tables, 'table')} against profile {profile}:"
+        f" {text.plural(len(result.errors), 'error')},"
+        f" {text.plural(len(result.warnings), 'warning')}{accepted}."
+    )

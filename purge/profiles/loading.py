@@ -1,5 +1,6 @@
 """Finds a profile by its name, module or path, and validates what it says."""
 
+import difflib
 import importlib
 import importlib.metadata
 import os
@@ -114,6 +115,16 @@ _SETTINGS: dict[str, tuple[str, Callable[[Any], bool], str]] = {
 }
 
 
+def _refuse_misspelling(name: str, setting: str, contents: Mapping[str, Any]) -> None:
+    # Passed over, a misspelt KEEP_ROWS or LINKS would protect nothing.
+    unknown = [key for key in contents if key not in _SETTINGS and key[:1] != "_"]
+    for slip in difflib.get_close_matches(setting, unknown, n=1, cutoff=0.88):
+        raise InvalidInput(
+            f"profile {name!r} sets {slip}, which is no setting; write {setting}, or"
+            " start the name with an underscore"
+        )
+
+
 def _validated(name: str, contents: Mapping[str, Any]) -> Profile:
     if "PURGE_TABLE_LIST" not in contents:
         raise InvalidInput(
@@ -122,6 +133,7 @@ def _validated(name: str, contents: Mapping[str, Any]) -> Profile:
     fields: dict[str, Any] = {}
     for setting, (field, accepts, expected) in _SETTINGS.items():
         if setting not in contents:
+            _refuse_misspelling(name, setting, contents)
             continue
         value = contents[setting]
         if not accepts(value):
