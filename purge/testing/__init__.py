@@ -20,8 +20,12 @@ _EXTRA = ("fixtures", "oslotest", "testresources", "testscenarios", "testtools")
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import(_MODULES[name]), name)
+
+
+def _import(module: str) -> Any:
     try:
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return importlib.import_module(f"{__name__}.{module}")
     except ModuleNotFoundError as error:
         if error.name not in _EXTRA:
             raise

@@ -54,7 +54,9 @@ class Blanks:
         serial = next(source.serials)
         row = {name: self._value(table, name, serial) for name in source.lengths}
         for name, value in self._overrides.get(table, {}).items():
-            row[name] = value(serial) if callable(value) else value
+            # The same overrides serve older revisions, which may lack the column.
+            if name in self._graph.tables[table].sql.c:
+                row[name] = value(serial) if callable(value) else value
         return row
 
     def links_from(self, table: str) -> list[Link]:

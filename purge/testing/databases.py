@@ -23,6 +23,8 @@ BACKENDS = ("sqlite", "mysql", "postgresql")
 
 _SERVERS = "OS_TEST_DBAPI_ADMIN_CONNECTION"
 _REQUIRED = "PURGE_REQUIRED_BACKENDS"
+# Read now: oslotest gives each test a temporary folder that ends with the test.
+_TEMPORARY = tempfile.gettempdir()
 
 
 class ScratchDatabase(abc.ABC):
@@ -60,7 +62,7 @@ class _SQLiteFile(ScratchDatabase):
     # oslo.db's are in memory, out of a second connection's reach.
 
     def __init__(self) -> None:
-        self._directory = tempfile.mkdtemp(prefix="purge-test-")
+        self._directory = tempfile.mkdtemp(prefix="purge-test-", dir=_TEMPORARY)
         self._path = os.path.join(self._directory, "scratch.db")
         super().__init__("sqlite", sa.URL.create("sqlite", database=self._path))
         self.empty()

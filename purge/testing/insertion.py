@@ -32,6 +32,35 @@ def insert_rows(
             _advance_sequences(connection, schema[table])
 
 
+def replace_rows(
+    connection: sa.Connection, schema: Schema, rows: Iterable[tuple[str, Row]]
+) -> None:
+    """Leave the tables with these rows, as they were once read, and no others."""
+    deletes = [table.sql.delete() for table in schema.values()]
+    if connection.dialect.name == "postgresql":
+        parts = [delete.cte() for delete in deletes]
+        connection.execute(sa.select(sa.literal(1)).add_cte(*parts))
+    else:
+        with _foreign_keys_waived(connection):
+            for delete in deletes:
+                connection.execute(delete)
+    insert_rows(connection, schema, [(t, _writable(schema[t], row)) for t, row in rows])
+
+
+def _writable(table: Table, row: Row) -> Row:
+    return {
+        column.name: row[column.name]
+        for column in table.sql.c
+        if "computed" not in column.info["reflected"]
+        # Written to a JSON column, None would turn from NULL into JSON's null.
+        and not (row[column.name] is None and column.nullable and _is_json(column))
+    }
+
+
+def _is_json(column: sa.Column[Any]) -> bool:
+    return isinstance(column.type, sa.JSON)
+
+
 def _insert_each(
     connection: sa.Connection, inserts: list[tuple[Table, list[Row]]]
 ) -> None:

@@ -7,7 +7,11 @@ from typing import Any, ClassVar, Self
 
 import testscenarios
 
+from purge.exception import InvalidInput
 from purge.testing import databases
+
+# Keeps this module's frames out of unittest's tracebacks.
+__unittest = True
 
 
 class PerBackend:
@@ -22,6 +26,8 @@ class PerBackend:
     #: The backend of the running test.
     backend: str
 
+    #: The name of the running test's own scenario, if the class has any.
+    _scenario = ""
     #: The tests and scenarios of a class as they were written.
     _written: ClassVar[dict[str, Any]]
     #: For each generated test, the attributes that its scenario sets.
@@ -31,6 +37,11 @@ class PerBackend:
         super().__init_subclass__(**kwargs)
         if not issubclass(cls, unittest.TestCase):
             return
+        if isinstance(cls.backends, str) or not cls.backends:
+            raise InvalidInput(
+                f"{cls.__name__}.backends must be a list with one or more of"
+                f" {', '.join(databases.BACKENDS)}"
+            )
         cls._written = _as_written(cls)
         tests: dict[str, Any] = {}
         for ancestor in reversed(cls.__mro__):
@@ -43,11 +54,18 @@ class PerBackend:
         for name in [*tests, *cls._parameters, "scenarios"]:
             setattr(cls, name, None)
         cls._parameters = {}
-        for name, test in tests.items():
+        for name in filter(cls._includes, tests):
             for label, parameters in scenarios:
                 variant = "_".join([name, *filter(None, label.split(","))])
-                cls._parameters[variant] = parameters
-                setattr(cls, variant, _named(test, variant))
+                cls._parameters[variant] = {
+                    **parameters,
+                    "_scenario": label.rpartition(",")[0],
+                }
+                setattr(cls, variant, _named(tests[name], variant))
+
+    @classmethod
+    def _includes(cls, test: str) -> bool:
+        return True
 
     def __new__(cls, methodName: str = "", *args: Any, **kwargs: Any) -> Self:
         test = super().__new__(cls)

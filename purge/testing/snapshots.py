@@ -1,14 +1,17 @@
 """Reads all rows of a database, and tells which of them an earlier reading lost."""
 
 import collections
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Iterator
 
 import sqlalchemy as sa
 
-from purge.profiles.definition import Kind
+from purge.profiles.definition import Kind, Profile
 from purge.schema.graph import Graph
 from purge.schema.tables import Table
+from purge.testing import insertion
 from purge.testing.model import Row, RowId, Rows
+from purge.testing.rows import read_graph
 
 
 def take(engine: sa.Engine, graph: Graph) -> Rows:
@@ -21,6 +24,18 @@ def take(engine: sa.Engine, graph: Graph) -> Rows:
             for name, table in graph.tables.items()
             for columns in [table.sql.c.keys()]
         }
+
+
+@contextlib.contextmanager
+def rows_restored(engine: sa.Engine) -> Iterator[None]:
+    """Afterwards put back the rows of now, such as those that migrations made."""
+    graph = read_graph(engine, Profile(name="none", tables=()))
+    before = [(name, row) for name, rows in take(engine, graph).items() for row in rows]
+    try:
+        yield
+    finally:
+        with engine.begin() as connection:
+            insertion.replace_rows(connection, graph.tables, before)
 
 
 def fingerprint(row: Row, columns: Collection[str] | None = None) -> str:

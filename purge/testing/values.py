@@ -87,6 +87,8 @@ def make_value(
         return 1970 + serial % 100
     if name == "BIT":
         return serial % 2
+    if name == "LONGTEXT":
+        return f'"{_uuid(rng)}"'  # MariaDB's JSON is this type, with a CHECK.
     return _text(rng, length, padded=isinstance(type_, sa.CHAR))
 
 

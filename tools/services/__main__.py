@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from purge import checker
-from purge.testing import rows
 from purge.testing.databases import BACKENDS
 from tools import servers
 from tools.services import history, installation
@@ -44,7 +43,7 @@ def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
             installation.migrated_database(service, backend) as database,
             database.engine() as engine,
         ):
-            result = checker.check(rows.read_graph(engine, service.name))
+            result = checker.check(checker.read_graph(engine, service.name))
         warnings = collections.Counter(found.rule for found in result.warnings)
         figures = [
             f"{len(result.errors)} errors",

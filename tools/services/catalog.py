@@ -1,6 +1,7 @@
 """The releases of the services that the profiles are checked against."""
 
 import dataclasses
+from collections.abc import Mapping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +16,10 @@ class Service:
     sync: tuple[str, ...] = ("db", "sync")
     #: The section of its configuration file that has ``connection``.
     section: str = "database"
+    #: Values that its triggers demand, for the row factory.
+    row_overrides: Mapping[str, Mapping[str, object]] = dataclasses.field(
+        default_factory=dict, hash=False
+    )
 
 
 SERVICES = {
@@ -37,6 +42,8 @@ SERVICES = {
             "glance",
             "33.0.0",
             alembic_package="glance.db.sqlalchemy.alembic_migrations",
+            # While Ocata's upgrade is under way, a trigger demands a visibility.
+            row_overrides={"images": {"visibility": "public"}},
         ),
         Service(
             "designate",

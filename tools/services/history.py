@@ -1,17 +1,15 @@
 """Tries a shipped profile at each alembic revision of its service."""
 
-import contextlib
 import pathlib
 import subprocess
 import tempfile
 from collections.abc import Iterator
 
-import sqlalchemy as sa
-
-from purge.testing import databases, insertion, rows, snapshots
+from purge.testing import databases, snapshots
+from purge.testing.trial import Trial
 from tools.services import installation
 from tools.services.catalog import Service
-from tools.services.trial import Trial, run_trial
+from tools.services.trial import run_trial
 
 _STEPPER = pathlib.Path(__file__).with_name("stepper.py")
 _ROWS_PER_TABLE = 6
@@ -21,7 +19,7 @@ def try_each_revision(service: Service) -> Iterator[tuple[str, Trial]]:
     """Yield each revision with its trial, on MySQL or MariaDB."""
     with databases.scratch_database("mysql") as database:
         for seed, revision in enumerate(revisions(service, database.url)):
-            with database.engine() as engine, _rows_restored(engine):
+            with database.engine() as engine, snapshots.rows_restored(engine):
                 trial = run_trial(
                     service, engine, seed=seed, rows_per_table=_ROWS_PER_TABLE
                 )
@@ -60,18 +58,3 @@ def revisions(service: Service, url: str) -> Iterator[str]:
             raise installation.CommandFailed(
                 f"{service.name}'s next migration failed:\n{log.read()[-2000:]}"
             )
-
-
-@contextlib.contextmanager
-def _rows_restored(engine: sa.Engine) -> Iterator[None]:
-    """Take our rows out again: the migrations to come expect meaningful ones."""
-    graph = rows.read_graph(engine, None)
-    before = snapshots.take(engine, graph)
-    yield
-    with engine.begin() as connection:
-        connection.exec_driver_sql("SET foreign_key_checks = 0")
-        for table in graph.tables.values():
-            connection.execute(table.sql.delete())
-        stored = [(name, row) for name in before for row in before[name]]
-        insertion.insert_rows(connection, graph.tables, stored)
-        connection.exec_driver_sql("SET foreign_key_checks = 1")

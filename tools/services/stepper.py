@@ -2,8 +2,8 @@
 
     <the service's python> stepper.py PACKAGE SECTION CONFIG_OPTION...
 
-This runs in the service's virtualenv, which lacks our code. After each upgrade it
-prints the revision, and waits for a line on standard input.
+This runs in the service's virtualenv, which lacks our package. After each upgrade
+it prints the revision, and waits for a line on standard input.
 """
 
 import importlib
@@ -15,16 +15,13 @@ from alembic import command, config, script
 from oslo_config import cfg
 
 
-def in_release_order(scripts: script.ScriptDirectory) -> list[str]:
-    """Interleave the branches, as Glance's expand and contract were released."""
-    depths: dict[str, int] = {}
-    revisions = list(scripts.walk_revisions())[::-1]
-    for revision in revisions:
-        down = revision.down_revision or ()
-        earlier = [down] if isinstance(down, str) else down
-        depths[revision.revision] = 1 + max((depths[it] for it in earlier), default=0)
-    revisions.sort(key=lambda it: (depths[it.revision], bool(it.dependencies)))
-    return [revision.revision for revision in revisions]
+def in_release_order(settings: config.Config) -> list[str]:
+    # Last on the path, so that our modules hide none of the service's.
+    sys.path.append(str(pathlib.Path(__file__).resolve().parents[2]))
+    from purge.testing import revisions
+
+    scripts = script.ScriptDirectory.from_config(settings)
+    return [it.revision for it in revisions.in_release_order(scripts)]
 
 
 def main(package: str, section: str, *arguments: str) -> None:
@@ -37,7 +34,7 @@ def main(package: str, section: str, *arguments: str) -> None:
     settings = config.Config(directory / "alembic.ini")
     settings.attributes["configure_logger"] = False
     # Loading them registers options, which must be done before any are parsed.
-    revisions = in_release_order(script.ScriptDirectory.from_config(settings))
+    revisions = in_release_order(settings)
 
     # Manila and Glance take the URL from oslo.config, the others from alembic.
     cfg.CONF(list(arguments), project=service)

@@ -1,27 +1,11 @@
-"""Fills a service's database, purges it, and compares the outcome with the model."""
-
-import dataclasses
+"""Holds a shipped profile to more than the harness asks of a service's own."""
 
 import sqlalchemy as sa
 
-from purge.testing import rows, verification
+from purge.testing import rows, trial
+from purge.testing.trial import Trial
+from purge.testing.verification import Discrepancy
 from tools.services.catalog import Service
-
-
-@dataclasses.dataclass
-class Trial:
-    tables: int
-    rows: int
-    purged: int
-    held: int
-    faults: list[str]
-
-    def __str__(self) -> str:
-        figures = (
-            f"{self.tables:3} tables {self.rows:5} rows {self.purged:5} purged"
-            f" {self.held:4} held  {'FAILED' if self.faults else 'ok'}"
-        )
-        return "\n    ".join([figures, *self.faults])
 
 
 def run_trial(
@@ -29,25 +13,24 @@ def run_trial(
 ) -> Trial:
     """Name no profile, so that recognising the service is put to the test too."""
     graph = rows.read_graph(engine, None)
-    rows.RowFactory(engine).fill(seed=seed, rows_per_table=rows_per_table)
-    results = [verification.verify_purge(engine)]
-    on_request = [name for name in graph.listed if name in graph.profile.on_request]
-    if on_request:
-        results.append(verification.verify_purge(engine, tables=on_request))
-
-    faults = [str(fault) for result in results for fault in result.discrepancies]
-    if results[0].report.profile != service.name:
-        faults.append(f"the schema was taken for {results[0].report.profile!r}")
-    faults += [f"{name} is neither listed nor exempt" for name in graph.unlisted]
-    faults += [
-        f"{name} is listed, but no row of it could go"
-        for name in graph.listed
-        if not any(result.purged.get(name) for result in results)
-    ]
-    return Trial(
-        tables=len(results[0].rows),
-        rows=sum(results[0].rows.values()),
-        purged=sum(sum(result.purged.values()) for result in results),
-        held=sum(results[0].held.values()),
-        faults=faults,
+    done = trial.run_trial(
+        engine,
+        None,
+        seed=seed,
+        rows_per_table=rows_per_table,
+        overrides=service.row_overrides,
     )
+    if done.profile is None:
+        return done
+    if done.profile != service.name:
+        done.faults.append(Discrepancy("unrecognised", None, f"as {done.profile!r}"))
+    done.faults += [
+        Discrepancy("unlisted-table", name, "neither listed nor exempt")
+        for name in graph.unlisted
+    ]
+    done.faults += [
+        Discrepancy("nothing-purged", name, "listed, but no row of it could go")
+        for name in graph.listed
+        if not done.purged.get(name)
+    ]
+    return done

@@ -1,4 +1,4 @@
-"""The rules at their edges. test_harness.py shows each one firing, with its words."""
+"""The rules at their edges. The sample projects show each one firing."""
 
 import types
 

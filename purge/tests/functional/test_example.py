@@ -1,8 +1,11 @@
 import sqlalchemy as sa
+import testtools
 from alembic import autogenerate, migration
 
+from purge.db import api
 from purge.example import database, models
 from purge.profiles import recognition
+from purge.testing import PurgeChecksMixin
 from purge.tests.functional import base
 
 
@@ -30,3 +33,18 @@ class ExampleServiceTest(base.DatabaseTestCase):
                 for row in connection.execute(volumes.select())
             }
         self.assertEqual({(False, False), (True, True), (True, False)}, states)
+
+
+class ExampleHarnessTest(PurgeChecksMixin, testtools.TestCase):
+    profile = "example"
+    alembic_config = database.ALEMBIC_INI
+    every_revision = True
+    fail_on_warnings = True
+
+    def test_a_live_snapshot_holds_its_volume(self):
+        volume = self.rows.add("volumes", "expired")
+        self.rows.add("snapshots", "live", volume_id=volume["id"])
+
+        report = api.purge_deleted_rows(base.ADMIN, 30, engine=self.engine)
+
+        self.assertEqual((0, 1), (report.total, report.tables["volumes"].held))

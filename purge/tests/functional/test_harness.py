@@ -1,0 +1,277 @@
+"""The harness on all kinds of project, run within this process."""
+
+import logging
+import pathlib
+import unittest
+import warnings
+
+import fixtures
+import sqlalchemy as sa
+import testtools
+
+from purge.db import api
+from purge.example import database
+from purge.exception import InvalidInput
+from purge.testing import PurgeChecksMixin, checks, databases, scenarios
+from purge.tests.functional import samples
+
+COVERS = "test_list_covers_every_table"
+PURGES = "test_purge_removes_the_right_rows"
+WALKS = "test_purge_works_at_every_revision"
+
+ENV_PY = """
+import sqlalchemy as sa
+from alembic import context
+from oslo_db.sqlalchemy import enginefacade, engines
+
+config = context.config
+with {connect} as connection:
+    context.configure(connection=connection, version_table="migrate_version")
+    with context.begin_transaction():
+        context.run_migrations()
+"""
+
+
+class HarnessTestCase(scenarios.PerBackend, testtools.TestCase):
+    backends = ["sqlite"]
+
+    def setUp(self):
+        super().setUp()
+        databases.require(self.backend)
+        self.folder = pathlib.Path(self.useFixture(fixtures.TempDir()).path)
+
+    def failures(self, sample=None, **settings):
+        """Run the mixin's tests, and return what each one that fails says."""
+        if sample:
+            given = {"profile": sample.profile, "alembic_config": sample.ini}
+            settings = given | settings
+        settings.setdefault("backends", [self.backend])
+        case = type("Case", (PurgeChecksMixin, unittest.TestCase), settings)
+        names = unittest.TestLoader().getTestCaseNames(case)
+        self.assertGreaterEqual(len(names), 4)
+        found = {}
+        for name in names:
+            try:
+                case(name).debug()
+            except AssertionError as error:
+                found[name.removesuffix(f"_on_{self.backend}")] = str(error)
+        return found
+
+    def assert_all_fail_in_one_line(self, words, *sample, **settings):
+        failures = self.failures(*sample, **settings)
+        self.assertEqual(4, len(failures), failures)
+        for text in failures.values():
+            self.assertIn(words, text)
+            self.assertNotIn("\n", text)
+
+
+class LayoutTest(HarnessTestCase):
+    def test_a_stock_env_py_leaves_the_loggers_on(self):
+        logger = logging.getLogger("someone.else")
+        self.assertEqual({}, self.failures(samples.sound(self.folder)))
+        self.assertFalse(logger.disabled)
+
+    def test_the_other_stock_templates(self):
+        sample = samples.sound(self.folder, template="pyproject")
+        self.assertEqual({}, self.failures(sample))
+        toml = self.folder / "pyproject.toml"
+        self.assertEqual({}, self.failures(sample, alembic_config=toml))
+
+    def test_a_script_location_relative_to_the_file(self):
+        sample = samples.sound(self.folder)
+        sample.write("alembic.ini", "[alembic]\nscript_location = alembic\n")
+        self.assertEqual({}, self.failures(sample))
+
+    def test_an_env_py_that_takes_our_database_is_run(self):
+        def test_version_table(case):
+            self.assertIn("migrate_version", sa.inspect(case.engine).get_table_names())
+
+        given = "config.attributes['connection']"
+        for number, connect in enumerate(
+            [f"__import__('contextlib').nullcontext({given})", f"{given}.connect()"]
+        ):
+            sample = samples.sound(self.folder / str(number))
+            sample.write("alembic/env.py", ENV_PY.format(connect=connect))
+            self.assertEqual({}, self.failures(sample, test_own=test_version_table))
+
+    def test_an_env_py_with_a_database_of_its_own_never_reaches_it(self):
+        url = f"sqlite:///{self.folder}/own.db"
+        for number, engine in enumerate(
+            [
+                f"sa.create_engine({url!r})",
+                f"engines.create_engine({url!r})",
+                "enginefacade.transaction_context().writer.get_engine()",
+            ]
+        ):
+            sample = samples.sound(self.folder / str(number))
+            sample.write("alembic/env.py", ENV_PY.format(connect=f"{engine}.connect()"))
+            self.assertEqual({}, self.failures(sample, every_revision=True))
+            self.assertFalse((self.folder / "own.db").exists())
+
+    def test_a_hook_is_called_once_in_place_of_alembic(self):
+        calls = []
+
+        def db_sync(case, engine):
+            calls.append((case.backend, engine.name))
+            database.db_sync(engine)
+
+        self.assertEqual({}, self.failures(profile="example", db_sync=db_sync))
+        self.assertEqual([("sqlite", "sqlite")], calls)
+
+    def test_a_hook_is_kept_from_a_connection_that_was_open_before(self):
+        other = sa.create_engine(f"sqlite:///{self.folder}/own.db")
+        self.addCleanup(other.dispose)
+        other.connect().close()
+        self.assert_all_fail_in_one_line(
+            "reached for a database of their own",
+            profile="example",
+            db_sync=lambda case, engine: database.db_sync(other),
+        )
+        self.assertEqual([], sa.inspect(other).get_table_names())
+
+    def test_each_scenario_has_its_own_project(self):
+        sample = samples.sound(self.folder)
+        short = sample.write("short.py", 'PURGE_TABLE_LIST = ["zones"]')
+        both = [("good", {}), ("bad", {"profile": short})]
+        with warnings.catch_warnings(action="ignore"):
+            self.assertEqual(
+                [f"{COVERS}_bad"], [*self.failures(sample, scenarios=both)]
+            )
+
+
+class BadSettingsTest(HarnessTestCase):
+    def test_each_fails_every_test_with_one_line(self):
+        sample = samples.sound(self.folder)
+        empty = samples.Sample(self.folder / "empty")
+        misspelt = sample.write("slip.py", "PURGE_TABLE_LIST = []\nKEEP_ROW = {}")
+        not_alembic = sample.write("tox.ini", "url = mysql://user:secret@host/db")
+        for words, settings in {
+            "there is no file": {"alembic_config": "absent.ini"},
+            "alembic cannot use": {"alembic_config": not_alembic},
+            "has no revisions": {"alembic_config": empty.ini},
+            "set alembic_config, or define db_sync": {"alembic_config": None},
+            "there is no profile 'absent'": {"profile": "absent"},
+            "sets KEEP_ROW, which is no setting": {"profile": misspelt},
+            "profile 'nova' does not fit": {"profile": "nova"},
+            "made no table": {"db_sync": lambda case, engine: None},
+            "there is no backend 'oracle'": {"backends": ["oracle"]},
+        }.items():
+            self.assert_all_fail_in_one_line(words, sample, **settings)
+
+    def test_a_class_that_would_run_nothing_is_refused(self):
+        self.assertRaises(InvalidInput, self.failures, backends=[])
+        self.assertRaises(InvalidInput, self.failures, backends="sqlite")
+        self.assertRaises(InvalidInput, type, "TestPurge", (PurgeChecksMixin,), {})
+
+    def test_a_failing_migration_is_named_and_tried_once(self):
+        sample = samples.sound(self.folder)
+        sample.revision("r3", "Fail", 'op.drop_table("absent")')
+        self.assert_all_fail_in_one_line("failed on sqlite in revision r3 at", sample)
+        self.assertEqual(3, len(sample.applied()))
+
+    def test_the_walk_needs_alembic(self):
+        failures = self.failures(
+            profile="example",
+            db_sync=lambda case, engine: database.db_sync(engine),
+            every_revision=True,
+        )
+        self.assertEqual([WALKS], [*failures])
+        self.assertIn("needs alembic_config", failures[WALKS])
+
+    def test_without_a_profile_a_first_one_is_offered_that_passes(self):
+        sample = samples.sound(self.folder)
+        failures = self.failures(sample, profile=None)
+        self.assertEqual(4, len(failures))
+        sample.write("purging.py", failures[COVERS].partition("\n\n")[2])
+        self.assertEqual({}, self.failures(sample))
+
+
+class RealPurgeTest(HarnessTestCase):
+    def test_a_purge_that_goes_wrong_is_caught(self):
+        sample = samples.sound(self.folder)
+        sample.revision(
+            "r3",
+            "Add a trigger",
+            'op.execute("CREATE TRIGGER t AFTER DELETE ON zones'
+            ' BEGIN DELETE FROM shares; END")',
+        )
+        failures = self.failures(sample)
+        self.assertEqual([PURGES], [*failures])
+        self.assertIn("wrongly-gone: shares:", failures[PURGES])
+        self.assertIn("origin: shares came with revision r2", failures[PURGES])
+        self.assertIn("backends: fails on sqlite", failures[PURGES])
+
+    def test_a_purge_with_nothing_to_remove_proves_nothing(self):
+        sample = samples.Sample(self.folder)
+        sample.revision("r1", "Add zones", 'table("zones", date=None)')
+        sample.profile = sample.write("purging.py", 'PURGE_TABLE_LIST = ["zones"]')
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            failures = self.failures(sample)
+        self.assertEqual([PURGES], [*failures])
+        self.assertIn("nothing-purged", failures[PURGES])
+        ours = [it for it in warned if it.category is checks.PurgeWarning]
+        self.assertIn("warning [undated-flag] zones", str(ours[0].message))
+
+    def test_a_constraint_that_cannot_be_read_needs_an_override(self):
+        sample = samples.Sample(self.folder)
+        sample.revision(
+            "r1",
+            "Add ports",
+            'table("ports", sa.Column("number", sa.Integer, nullable=False),'
+            ' sa.CheckConstraint("number > 1024"))',
+        )
+        sample.profile = sample.write("purging.py", 'PURGE_TABLE_LIST = ["ports"]')
+        self.assertIn("row_overrides", self.failures(sample)[PURGES])
+        overrides = {"ports": {"number": lambda serial: 1024 + serial}}
+        self.assertEqual({}, self.failures(sample, row_overrides=overrides))
+
+
+class HistoryTest(HarnessTestCase):
+    backends = databases.BACKENDS
+
+    def test_the_walk_finds_a_table_that_was_dropped_on_a_branch(self):
+        sample = samples.sound(self.folder)
+        sample.revision("e1", "Expand", 'table("racks")', down="r2")
+        sample.revision("e2", "Expand again", "pass")
+        sample.revision("c1", "Contract", "pass", down="r2", depends_on="e1")
+        sample.revision("c2", "Drop racks", 'op.drop_table("racks")', depends_on="e2")
+
+        failures = self.failures(sample, every_revision=True)
+
+        self.assertEqual([WALKS], [*failures])
+        for words in [
+            f"fails at 3 of 6 revisions on {self.backend}",
+            "error [unlisted-table] racks",
+            "first at: revision e1",
+            "last at: revision e2",
+        ]:
+            self.assertIn(words, failures[WALKS])
+        sample.write(
+            "purging.py",
+            'PURGE_TABLE_LIST = ["racks", "shares", "zones"]\nSPANS_RELEASES = True',
+        )
+        self.assertEqual({}, self.failures(sample, every_revision=True))
+
+    def test_each_test_finds_the_rows_that_the_migrations_left(self):
+        sample = samples.sound(self.folder)
+        sample.revision(
+            "r3",
+            "Seed",
+            """
+            op.add_column("zones", sa.Column("extra", sa.JSON))
+            op.execute("INSERT INTO zones (id) VALUES (7)")
+            """,
+        )
+        seen = []
+
+        def test_own(case):
+            with case.engine.connect() as connection:
+                query = sa.text("SELECT id FROM zones WHERE extra IS NULL")
+                seen.append(connection.scalars(query).all())
+            case.rows.add("zones", "expired")
+            case.rows.add("zones")
+            context = type("Admin", (), {"is_admin": True})
+            seen.append(api.purge_deleted_rows(context, 30, engine=case.engine).total)
+
+        self.assertEqual({}, self.failures(sample, test_a=test_own, test_z=test_own))
+        self.assertEqual([[7], 1, [7], 1], seen)
