@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -19,6 +20,7 @@ from purge.service import criterion
 
 # A run that lasts this long works from a schema as old.
 _SCHEMA_SECONDS = 10
+_MOST_STATEMENTS = 500
 
 
 class RecentSchema(Variation):
@@ -26,10 +28,19 @@ class RecentSchema(Variation):
 
     def __init__(self) -> None:
         self._known: tuple[float, Schema] | None = None
+        self._statements: Any = sa.util.LRUCache(_MOST_STATEMENTS)
+
+    def caching(self, engine: sa.Engine) -> sa.Engine:
+        """Return the engine, with compiled statements that go when their schema does.
+
+        In the engine's own cache they would keep hundreds of old schemas alive.
+        """
+        return engine.execution_options(compiled_cache=self._statements)
 
     def schema(self, read: Callable[[], Schema]) -> Schema:
         known, now = self._known, time.monotonic()
         if known is None or now - known[0] > _SCHEMA_SECONDS:
+            self._statements.clear()
             known = self._known = now, read()
         return known[1]
 

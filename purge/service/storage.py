@@ -35,16 +35,16 @@ class Storage:
         chosen = None if profile is None else load_profile(profile)
         self._zone_profile = chosen or load_profile(_ZONE_PROFILE)
         self._should_stop = should_stop
+        self._schema = RecentSchema()
         self._api_database: dict[str, Any] = {
-            "api_engine": api_engine,
+            "api_engine": api_engine and self._schema.caching(api_engine),
             "cell_id": cell_id,
         }
         self._options: dict[str, Any] = {
-            "engine": engine,
+            "engine": self._schema.caching(engine),
             "profile": chosen,
             **dataclasses.asdict(Pacing(**pacing)),
         }
-        self._schema = RecentSchema()
 
     def rehearsal(self) -> Self:
         """Return a storage that vets each call against the schema, and does no more."""
@@ -100,6 +100,7 @@ class Storage:
             context,
             arguments.cutoff(age_in_days),
             max_rows,
+            [self._schema],
             archive=archive,
             tables=tables,
             should_stop=self._should_stop,
