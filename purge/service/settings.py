@@ -14,13 +14,16 @@ from purge.exception import InvalidInput
 
 PROJECT = "purge"
 
+# The command line alone says where options come from.
+_NOT_READ = ("config_file", "config_dir", "config_source")
+
 
 class Settings(cfg.ConfigOpts):
     """Looks each option up when it is registered, which some libraries do late."""
 
     def __init__(self, configuration: Configuration) -> None:
-        super().__init__()
         self._configuration = configuration
+        super().__init__()
 
     def load(self) -> None:
         """Call this once the options that are also command-line flags are known."""
@@ -33,7 +36,7 @@ class Settings(cfg.ConfigOpts):
     ) -> bool:
         is_new: bool = super().register_opt(opt, group, cli, **keywords)
         section = getattr(group, "name", group) or "DEFAULT"
-        if is_new and opt.dest not in self.disallow_names:
+        if is_new and opt.dest not in _NOT_READ:
             for place, name in _spellings(opt, section):
                 if values := given(self._configuration, place, name):
                     self.set_text(opt, group, values, f"[{place}] {name}")

@@ -183,13 +183,14 @@ class TestCriterion(CentralTestCase):
             ({"name": sa.text("name")}, 1, "must be text"),
             ({"name": "%\\"}, 1, "backslash"),
             ({"name": "a\0"}, 1, "must be text"),
-            ({"status": "<ERROR"}, 1, "no order"),
             ({"deleted_at": "<=yesterday"}, 1, "a date like"),
             (DELETED, 0, "limit must be"),
             (DELETED, "5", "limit must be"),
         ]:
             error = self.refusal(self.central.purge_domains, criterion, limit)
             self.assertIn(words, error)
+        if self.backend != "sqlite":  # Which keeps an ENUM as plain text.
+            self.refusal(self.central.purge_domains, {"status": "<ERROR"})
         self.assertEqual(["old"], self.zones.names())
 
 

@@ -136,7 +136,8 @@ class TestGeneralTask(ServiceTestCase):
 
     def test_the_time_budget_ends_a_paced_cycle(self):
         service = self.task(
-            "time_budget = 1\nrun_interval = 0.1\n[purge]\nbatch_size = 20\nsleep = 3600"
+            "time_budget = 1\nrun_interval = 0.1\n"
+            "[purge]\nbatch_size = 20\nsleep = 3600"
         )
         service.until(lambda: service.figure("removed_total", GENERAL))
         self.assertIn("time ran out", service.log)

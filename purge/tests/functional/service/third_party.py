@@ -13,7 +13,7 @@ LOG = logging.getLogger(__name__)
 def package(target=f"{__name__}:Dawdler"):
     """Return the files that register a task, for a folder on the Python path."""
     return {
-        "other-1.dist-info/METADATA": "Metadata-Version: 2.1\nName: other\nVersion: 1\n",
+        "other-1.dist-info/METADATA": "Name: other\nVersion: 1\n",
         "other-1.dist-info/entry_points.txt": f"[purge.tasks]\ndawdler = {target}\n",
     }
 
