@@ -185,7 +185,8 @@ class Rules:
             yield from self.having(rows, names, ids)
             return
         columns = [self.dialect.exact(column) for column in rows.columns(names)]
-        for chunk in chunks(ids, _KEYLESS_ROWS_IN_A_STATEMENT):
+        most = max(1, self.dialect.max_values // max(1, len(names)))
+        for chunk in chunks(ids, min(most, _KEYLESS_ROWS_IN_A_STATEMENT)):
             yield sa.or_(*(sa.and_(*map(_equals, columns, row)) for row in chunk))
 
     def flagged(self, rows: Source) -> Condition:

@@ -51,6 +51,7 @@ def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
         ) from None
     except (sa.exc.ArgumentError, TypeError, ValueError, OSError) as error:
         raise refused_option(error, url) from None
+    sa.event.listen(engine, "connect", lambda driver, _: dialect.keep_alive(driver))
     return engine
 
 

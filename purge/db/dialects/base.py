@@ -19,6 +19,12 @@ Values = tuple[Any, ...]
 Query: TypeAlias = "sa.Select[*tuple[Any, ...]]"
 
 
+#: After this long, a server may end a transaction of ours that has fallen silent.
+ABANDONED_SECONDS = 300
+#: A line is probed after this long a silence, and given up after three such probes.
+KEEPALIVE_SECONDS = 15
+
+
 class Fault(enum.Enum):
     """What a driver's error means for the transaction that met it."""
 
@@ -60,6 +66,9 @@ class Dialect(abc.ABC):
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         """Vet a URL, and make connecting with it give up after ``timeout`` seconds."""
         return url.update_query_dict({"connect_timeout": str(timeout), **url.query})
+
+    def keep_alive(self, driver: Any) -> None:  # noqa: B027
+        """Have a connection of our own notice a dead line, if the URL cannot."""
 
     def verify_exists(self, url: sa.URL) -> None:  # noqa: B027
         """Refuse a database that connecting would create."""

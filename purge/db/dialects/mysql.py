@@ -3,12 +3,16 @@
 import contextlib
 import datetime
 import re
+import socket
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
 from purge.db.dialects import strain
 from purge.db.dialects.base import (
+    ABANDONED_SECONDS,
+    KEEPALIVE_SECONDS,
     Condition,
     Dialect,
     Expression,
@@ -38,6 +42,19 @@ _WRITE_SET_TOO_LARGE = re.compile("wsrep_max_ws|error 90|size exceeded", re.IGNO
 # Below this a DATETIME is a "zero date", which says nothing of when.
 _FIRST_DATE = datetime.datetime(1000, 1, 1)
 
+_PROBES = {
+    "TCP_KEEPIDLE": KEEPALIVE_SECONDS,
+    "TCP_KEEPINTVL": KEEPALIVE_SECONDS,
+    "TCP_KEEPCNT": 3,
+    "TCP_USER_TIMEOUT": 4000 * KEEPALIVE_SECONDS,
+}
+# The room in a packet for a statement's text, and for each of its values.
+_STATEMENT_BYTES, _VALUE_BYTES = 8192, 300
+
+_SERVER = sa.text(
+    "SHOW SESSION VARIABLES WHERE Variable_name IN"
+    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
+)
 _OUTSIDE_REFERRERS = sa.text(
     "SELECT DISTINCT constraint_schema, table_name"
     " FROM information_schema.referential_constraints"
@@ -64,6 +81,14 @@ class MySQL(Dialect):
         url = url.update_query_dict({"charset": "utf8mb4", **url.query})
         return super().prepare_url(url, timeout)
 
+    def keep_alive(self, driver: Any) -> None:
+        # A read timeout would also cut a long statement short, such as an index build.
+        line = getattr(driver, "_sock", None)
+        if line is not None and line.family in (socket.AF_INET, socket.AF_INET6):
+            for name, value in _PROBES.items():
+                if hasattr(socket, name):
+                    line.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
         mariadb = getattr(connection.dialect, "is_mariadb", False)
@@ -80,15 +105,23 @@ class MySQL(Dialect):
         }
         if mariadb and version >= (10, 3, 18):
             settings["in_predicate_conversion_threshold"] = 0
+            settings["idle_transaction_timeout"] = ABANDONED_SECONDS
 
         with connection.begin():
-            names = [*settings, "log_bin", "binlog_format"]
-            *before, logs, log_format = connection.execute(
-                sa.select(*(sa.literal_column(f"@@{name}") for name in names))
+            server: dict[str, str] = dict(connection.execute(_SERVER).all())  # type: ignore[arg-type, unused-ignore]
+            if server.get("wsrep_on") == "ON":
+                # After a failover, read only once this node has our own commits.
+                settings["wsrep_sync_wait"] = 1
+            before = connection.execute(
+                sa.select(*(sa.literal_column(f"@@{name}") for name in settings))
             ).one()
+        room = (int(server["max_allowed_packet"]) - _STATEMENT_BYTES) // _VALUE_BYTES
+        self.max_values = max(20, min(room, Dialect.max_values))
         # READ COMMITTED cannot be logged by statement, and REPEATABLE READ keeps a
         # lock on each row that a DELETE passes over.
-        self.deletes_by_range = not (logs and log_format == "STATEMENT")
+        self.deletes_by_range = (
+            server["log_bin"] != "ON" or server["binlog_format"] != "STATEMENT"
+        )
         level = "READ COMMITTED" if self.deletes_by_range else "REPEATABLE READ"
         connection.execution_options(isolation_level=level)
         with connection.begin():

@@ -9,6 +9,8 @@ import sqlalchemy as sa
 
 from purge.db.dialects import strain
 from purge.db.dialects.base import (
+    ABANDONED_SECONDS,
+    KEEPALIVE_SECONDS,
     Condition,
     Dialect,
     Expression,
@@ -24,7 +26,7 @@ _FAULTS = {
     Fault.REFERRED_TO: ("23001", "23503"),
     # The account's statement_timeout.
     Fault.TOO_LARGE: ("57014",),
-    Fault.DISCONNECTED: ("08", "57P", "53300"),
+    Fault.DISCONNECTED: ("08", "57P", "53300", "25P03"),
     Fault.REFUSED_LOGIN: ("28", "3D000"),
     Fault.DENIED: ("42501", "25006"),
 }
@@ -35,6 +37,7 @@ _LOGIN_REFUSALS = ("authentication", "password", "does not exist", "pg_hba.conf"
 _SETTINGS = {
     # Well under deadlock_timeout: in a deadlock we give way before the service must.
     "lock_timeout": "100ms",
+    "idle_in_transaction_session_timeout": f"{ABANDONED_SECONDS}s",
     # Each statement touches one batch, yet the planner would often read the whole
     # table for it, or spend longer compiling it than running it.
     "enable_seqscan": "off",
@@ -65,6 +68,16 @@ class PostgreSQL(Dialect):
 
     def __init__(self) -> None:
         self._may_lock = True
+
+    def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
+        probes = {
+            "keepalives_idle": str(KEEPALIVE_SECONDS),
+            "keepalives_interval": str(KEEPALIVE_SECONDS),
+            "keepalives_count": "3",
+            "tcp_user_timeout": str(4000 * KEEPALIVE_SECONDS),
+        }
+        url = url.update_query_dict({**probes, **url.query})
+        return super().prepare_url(url, timeout)
 
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
