@@ -35,9 +35,9 @@ _FAULTS = {
     Fault.DENIED: (1142, 1143, 1227, 1290, 1792),
 }
 
-# Error 1180 is any failure of a storage engine. With these words, it is Galera that
+# Errors 1105 and 1180 have many causes. With these words, it is Galera that
 # refuses a write set over wsrep_max_ws_rows or wsrep_max_ws_size.
-_WRITE_SET_TOO_LARGE = re.compile("wsrep_max_ws|error 90|size exceeded", re.IGNORECASE)
+_WRITE_SET_TOO_LARGE = re.compile("wsrep_max_ws|writeset size exceeded")
 
 # Below this a DATETIME is a "zero date", which says nothing of when.
 _FIRST_DATE = datetime.datetime(1000, 1, 1)
@@ -112,7 +112,7 @@ class MySQL(Dialect):
             if server.get("wsrep_on") == "ON":
                 # After a failover, read only once this node has our own commits.
                 settings["wsrep_sync_wait"] = 1
-            before = connection.execute(
+            before: Sequence[object] = connection.execute(
                 sa.select(*(sa.literal_column(f"@@{name}") for name in settings))
             ).one()
         room = (int(server["max_allowed_packet"]) - _STATEMENT_BYTES) // _VALUE_BYTES
@@ -135,7 +135,7 @@ class MySQL(Dialect):
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "errno", None) or next(iter(error.args), None)
-        if code == 1180 and _WRITE_SET_TOO_LARGE.search(str(error)):
+        if code in (1105, 1180) and _WRITE_SET_TOO_LARGE.search(str(error)):
             return Fault.TOO_LARGE
         return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
 
