@@ -10,7 +10,7 @@ from purge.exception import InvalidInput
 from purge.profiles.definition import VERSION_TABLES
 from purge.schema import capacity
 from purge.schema.graph import Graph
-from purge.schema.tables import SHADOW_PREFIX, Table
+from purge.schema.tables import SHADOW_PREFIX, Columns, Table
 
 _MOST_NAMED = 3
 
@@ -34,6 +34,17 @@ def copied_columns(table: Table, shadow: Table) -> list[str]:
         for column in shadow.sql.c
         if column.name in table.sql.c and not is_computed(column)
     ]
+
+
+def date_columns(shadow: Table) -> Columns:
+    """Return the columns that date an archived row. The first that is set counts."""
+    columns = shadow.sql.c
+    dates = ("deleted_at", "updated_at", "created_at")
+    return tuple(
+        name
+        for name in dates
+        if name in columns and isinstance(columns[name].type, sa.DateTime)
+    )
 
 
 def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
