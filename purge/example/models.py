@@ -45,7 +45,7 @@ class Snapshot(SoftDeleted):
 
 
 class VolumeAction(SoftDeleted):
-    """Has a flag that the service never sets."""
+    """Has a flag that the service's older releases never set."""
 
     __tablename__ = "volume_actions"
 

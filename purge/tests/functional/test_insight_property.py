@@ -1,0 +1,194 @@
+"""Status, explain, repair and soft delete on random schemas, against the model.
+
+PURGE_PROPERTY_SEEDS chooses the seeds, as it does for the purge itself.
+"""
+
+import collections
+import os
+import random
+
+import testtools
+
+from purge.db import api, arguments
+from purge.profiles.definition import Kind
+from purge.testing import databases, rows, snapshots
+from purge.testing.model import Model, RowId, per_table
+from purge.testing.scenarios import PerBackend
+from purge.tests.functional import random_schema
+from purge.tests.functional.base import ADMIN
+
+_SEEDS = {"sqlite": "0:25", "mysql": "1000:1005", "postgresql": "2000:2005"}
+_ROWS_EXPLAINED = 10
+_AGE = rows.AGE_IN_DAYS
+
+
+class RandomSchemaTest(PerBackend, testtools.TestCase):
+    def setUp(self):
+        super().setUp()
+        databases.require(self.backend)
+        self.database = self.enterContext(databases.scratch_database(self.backend))
+        self.engine = self.enterContext(self.database.engine())
+
+    def cases(self):
+        """Yield a model of each seed's database, which is then the test's."""
+        bounds = os.environ.get("PURGE_PROPERTY_SEEDS") or _SEEDS[self.backend]
+        for self.seed in range(*map(int, bounds.split(":"))):
+            case = random_schema.random_case(self.seed)
+            self.clue = f"PURGE_PROPERTY_SEEDS={self.seed}:{self.seed + 1}\n{case}"
+            self.keywords = {"engine": self.engine, "profile": case.profile}
+            case.metadata.create_all(self.engine)
+            rows.RowFactory(self.engine, case.profile).fill(
+                seed=self.seed, rows_per_table=case.rows_per_table, tidy=False
+            )
+            self.graph = rows.read_graph(self.engine, case.profile)
+            yield self.snapshot()
+            self.engine.dispose()
+            self.database.empty()
+
+    def snapshot(self):
+        return snapshots.take(self.engine, self.graph)
+
+    def test_status_and_explain_foretell_the_purge(self):
+        verdicts = collections.Counter()
+        for before in self.cases():
+            model = Model(self.graph, before, arguments.cutoff(_AGE))
+            status = api.status(ADMIN, _AGE, **self.keywords)
+            explained = dict(self.explain_some(model))
+            self.assertEqual(before, self.snapshot(), self.clue)
+
+            report = api.purge_deleted_rows(ADMIN, _AGE, **self.keywords)
+            gone = snapshots.missing(self.graph, before, self.snapshot())
+            for id_, found in explained.items():
+                clue = f"{self.clue}\n{found}"
+                self.assertEqual(id_ in gone, found.goes, clue)
+                ends = [it for it in found.row.walk() if not it.causes]
+                self.assertTrue(all(it.reason for it in ends), clue)
+                for end in ends:
+                    self.assertEqual(found.goes, self.could_go(model, end), clue)
+                verdicts[found.goes, bool(found.row.causes)] += 1
+            for name, table in status.tables.items():
+                states = collections.Counter(
+                    state for id_, state in model.states.items() if id_.table == name
+                )
+                held = report.tables[name].held if name in report.tables else 0
+                self.assertEqual(
+                    (per_table(gone)[name], held, len(before[name]), states["expired"]),
+                    (
+                        table.purgeable,
+                        table.held,
+                        table.rows,
+                        table.expired + table.kept,
+                    ),
+                    self.clue,
+                )
+                for state in "live", "recent", "undated", "unflagged":
+                    self.assertEqual(states[state], getattr(table, state), self.clue)
+        self.assertEqual({True, False}, {goes for goes, _ in verdicts}, verdicts)
+
+    def could_go(self, model, end):
+        return end.state == "expired" and end.table in model.purgeable
+
+    def explain_some(self, model):
+        ids = [id_ for id_ in model.rows if self.graph.tables[id_.table].key]
+        random.Random(self.seed).shuffle(ids)
+        # The rows whose fate is not plain from their own state come first.
+        ids.sort(key=lambda i: not (model.owners(i) or model.states[i] == "expired"))
+        for id_ in ids[:_ROWS_EXPLAINED]:
+            names = self.graph.tables[id_.table].key
+            key = {name: model.rows[id_][name] for name in names}
+            yield id_, api.explain(ADMIN, id_.table, key, _AGE, **self.keywords)
+
+    def test_repair_flags_exactly_the_live_parts_under_expired_owners(self):
+        for before in self.cases():
+            due = _due(self.graph, before)
+            dry = api.repair(ADMIN, _AGE, dry_run=True, **self.keywords)
+            report = api.repair(ADMIN, _AGE, batch_size=3, **self.keywords)
+            for it in dry, report:
+                flagged = {n: t.flagged for n, t in it.tables.items() if t.flagged}
+                self.assertEqual(dict(per_table(due)), flagged, self.clue)
+            after = self.snapshot()
+            for name in before:
+                untouched = collections.Counter(
+                    repr(row)
+                    for position, row in enumerate(before[name])
+                    if RowId(name, position) not in due
+                )
+                lost = untouched - collections.Counter(map(repr, after[name]))
+                self.assertEqual({}, lost, self.clue)
+            self.assertEqual(set(), _due(self.graph, after), self.clue)
+
+    def test_undelete_undoes_a_soft_delete(self):
+        parts_flagged = 0
+        for before in self.cases():
+            model = Model(self.graph, before, arguments.cutoff(_AGE))
+            tables, profile = self.graph.tables, self.keywords["profile"]
+            if any(it.flag.readable and not it.dated for it in tables.values()):
+                continue
+            for id_, row in list(model.rows.items())[::3]:
+                table = tables[id_.table]
+                if not (table.key and table.can_expire and model.states[id_] == "live"):
+                    continue
+                owner = table.name, {name: row[name] for name in table.key}
+                with self.engine.begin() as connection:
+                    flagged = api.soft_delete(connection, *owner, profile=profile)
+                    revived = api.undelete(connection, *owner, profile=profile)
+                self.assertEqual(flagged, revived, self.clue)
+                parts_flagged += sum(flagged.values()) - 1
+            after = Model(self.graph, self.snapshot(), arguments.cutoff(_AGE))
+            self.assertEqual(_keyed_states(model), _keyed_states(after), self.clue)
+        self.assertGreater(parts_flagged, 0)
+
+
+def _keyed_states(model):
+    """Return the rows with their states for flags, whose spelling may change."""
+    return collections.Counter(
+        (id_.table, model.states[id_], repr({**row, "deleted": 0, "deleted_at": 0}))
+        for id_, row in model.rows.items()
+    )
+
+
+def _due(graph, snapshot):
+    """Work out what a repair must flag, from the owners downwards."""
+    flagged_tables = [n for n in graph.listed if graph.tables[n].flag.readable]
+    model = Model(graph, snapshot, arguments.cutoff(_AGE), flagged_tables)
+    links = [
+        link
+        for link in graph.links
+        if link.kind is Kind.PART and {link.child, link.parent} <= {*model.purgeable}
+    ]
+
+    def values(id_, columns):
+        return [model.rows[id_][name] for name in columns]
+
+    def flaggable(id_):
+        ours = [link for link in links if link.child == id_.table]
+        return (
+            model.states[id_] == "live"
+            and id_.table in flagged_tables
+            and all(None in values(id_, k.columns) for k in ours if k.never_flagged)
+        )
+
+    free = {
+        id_
+        for id_, row in model.rows.items()
+        if row["status"] not in graph.profile.keep.get(id_.table, {}).get("status", ())
+    }
+    doomed = {id_ for id_ in free if model.states[id_] == "expired"}
+    while fresh := {
+        part
+        for link in links
+        for owners in [
+            [values(i, link.parent_columns) for i in doomed if i.table == link.parent]
+        ]
+        for part in free - doomed
+        if part.table == link.child
+        and None not in values(part, link.columns)
+        and values(part, link.columns) in owners
+        and (
+            link.never_flagged
+            or model.states[part] in ("undated", "unflagged")
+            or flaggable(part)
+        )
+    }:
+        doomed |= fresh
+    return set(filter(flaggable, doomed))

@@ -1,0 +1,155 @@
+import json
+import types
+
+import fixtures
+import sqlalchemy as sa
+
+from purge.db import api
+from purge.exception import InvalidInput, NotAuthorized
+from purge.tests.functional import storage
+from purge.tests.functional.base import ADMIN
+from purge.tests.functional.storage import days_ago
+
+LIVE = (0, None)
+
+
+class RepairTest(storage.StorageTestCase):
+    def repair(self, **keywords):
+        return api.repair(ADMIN, 30, **self.keywords, **keywords)
+
+    def flagged(self, report):
+        return {name: it.flagged for name, it in report.tables.items() if it.flagged}
+
+    def add_held_volumes(self, count):
+        ids = range(1, count + 1)
+        self.add_all("volumes", [{"id": f"v{n}"} for n in ids], age=90)
+        self.add_all(
+            "volume_attachment", [{"id": n, "volume_id": f"v{n}"} for n in ids]
+        )
+
+    def test_a_live_attachment_holds_its_old_volume_until_a_repair(self):
+        self.add_held_volumes(1)
+        self.add("volumes", "free", age=90)
+        first = self.command("purge", 30, "--format", "json")
+        volumes = json.loads(first.out)["tables"]["volumes"]
+        self.assertEqual((0, 1, 1), (first.code, volumes["purged"], volumes["held"]))
+        self.assertEqual({"volume_attachment": 1}, volumes["held_by"])
+        self.assertIn("'db repair'", self.command("purge", 30).out)
+
+        dry = self.command("repair", "--dry-run", "--format", "json")
+        self.assertEqual(1, json.loads(dry.out)["total"])
+        self.assertEqual({1: LIVE}, self.flags("volume_attachment"))
+        self.assertIn("Flagged 1 live part ", self.command("repair").out)
+        self.assertEqual({1: (True, days_ago(90))}, self.flags("volume_attachment"))
+        self.assertEqual(0, self.command("purge", 30).code)
+        self.assertFalse(any(self.everything().values()))
+
+    def test_a_live_volume_on_an_old_service_is_never_flagged(self):
+        self.add("services", 1, age=90, uuid="u")
+        self.add("volumes", "v", service_uuid="u")
+        before = self.everything()
+        self.assertEqual(0, self.repair().total)
+        purged = self.command("purge", 30)
+        self.assertEqual(0, purged.code)
+        self.assertNotIn("repair", purged.out)
+        self.assertEqual(before, self.everything())
+
+    def test_flags_at_any_depth_and_nothing_else(self):
+        for number, (id_, age) in enumerate([("old", 90), ("new", 5), ("live", None)]):
+            self.add("volumes", id_, age=age)
+            for table in "volume_attachment", "actions", "snapshots":
+                self.add(table, number + 1, volume_id=id_)
+            self.add("attachment_specs", number + 1, attachment_id=number + 1)
+            self.add("events", number + 1, action_id=number + 1)
+            self.add_all("notes", [{"volume_id": id_}] * 2)
+        self.add("volume_attachment", 4, volume_id="old", status="detaching")
+        self.add("volume_attachment", 5, age=5, volume_id="old")
+        self.add("volume_attachment", 6, volume_id="old", deleted=True)
+        for number in 4, 5, 6:
+            self.add("attachment_specs", number, attachment_id=number)
+        before = self.everything()
+
+        expected = {"volume_attachment": 1, "attachment_specs": 2, "notes": 2}
+        self.assertEqual(expected, self.flagged(self.repair(dry_run=True)))
+        self.assertEqual(before, self.everything())
+        report = self.repair()
+        self.assertEqual((expected, True), (self.flagged(report), report.complete))
+        self.assertEqual(
+            dict.fromkeys((2, 3, 4, 5), LIVE) | {n: (n, days_ago(90)) for n in (1, 6)},
+            self.flags("attachment_specs"),
+        )
+        changed = {n for n, rows in self.everything().items() if rows != before[n]}
+        self.assertEqual(expected.keys(), changed)
+        self.assertEqual(0, self.repair().transactions)
+
+    def test_a_long_chain(self):
+        self.add("specs", 1, age=90)
+        self.add("specs", 100)
+        ids = [*range(2, 20), *range(101, 110)]
+        self.add_all("specs", [{"id": n, "specs_id": n - 1} for n in ids])
+        report = self.repair(batch_size=5)
+        self.assertEqual((18, 4), (report.total, report.transactions))
+        self.assertEqual(LIVE, self.flags("specs")[109])
+
+    def test_pages_of_a_table_without_a_key(self):
+        self.useFixture(fixtures.MonkeyPatch("purge.db.cascade.repairing._PAGE", 2))
+        self.add_held_volumes(5)
+        self.add_all("notes", [{"volume_id": f"v{n}"} for n in (1, 2, 2, 3, 4, 5)])
+        for dry_run in True, False:
+            flagged = self.flagged(self.repair(dry_run=dry_run))
+            self.assertEqual({"notes": 6, "volume_attachment": 5}, flagged)
+
+    def test_a_clash_leaves_that_row_alone(self):
+        self.add_held_volumes(4)
+        self.add("volume_attachment", 8, age=95, volume_id="v2", host="h")
+        self.add("volume_attachment", 9, volume_id="v2", host="h")
+        report = self.repair()
+        table = report.tables["volume_attachment"]
+        self.assertEqual((4, 1), (table.flagged, table.clashes))
+        self.assertEqual(([{"id": "9"}], False), (table.clash_keys, report.complete))
+        self.assertIn("same unique key (id=9)", self.command("repair").out)
+        api.purge_deleted_rows(ADMIN, 30, **self.keywords)
+        self.assertEqual(1, self.repair().total)
+
+    def test_an_owner_revived_just_before_the_transaction_keeps_its_parts_live(self):
+        self.add_held_volumes(2)
+        volumes = storage.METADATA.tables["volumes"]
+
+        def revive(*_):
+            with self.engine.begin() as connection:
+                connection.execute(
+                    volumes.update().filter_by(id="v1").values(deleted="0")
+                )
+
+        # The throttle is the last stop between finding a batch and writing it.
+        self.useFixture(fixtures.MonkeyPatch("purge.db.throttle.Throttle.wait", revive))
+        self.assertEqual(1, self.repair().total)
+        self.assertEqual(LIVE, self.flags("volume_attachment")[1])
+
+    def test_a_locked_owner_is_left_and_named(self):
+        if self.backend == "sqlite":
+            self.skipTest("SQLite locks no single row")
+        self.add_held_volumes(3)
+        volumes = storage.METADATA.tables["volumes"]
+        with self.engine.begin() as other:
+            other.execute(sa.select(volumes).filter_by(id="v2").with_for_update())
+            table = self.repair().tables["volume_attachment"]
+        self.assertEqual((2, [{"id": "2"}]), (table.flagged, table.busy_keys))
+
+    def test_it_stops_between_batches(self):
+        self.add_held_volumes(6)
+        seen = []
+        report = self.repair(
+            batch_size=2,
+            on_progress=lambda now: seen.append(now.activity),
+            should_stop=lambda: "repairing" in seen,
+        )
+        self.assertEqual(("requested", False), (report.stopped, report.complete))
+        flagged = [flag for flag, _ in self.flags("volume_attachment").values() if flag]
+        self.assertEqual((2, 2), (report.total, len(flagged)))
+
+    def test_refusals(self):
+        user = types.SimpleNamespace(is_admin=False)
+        self.assertRaises(NotAuthorized, api.repair, user, **self.keywords)
+        self.assertRaises(InvalidInput, self.repair, batch_size=0)
+        self.assertEqual(2, self.command("repair", "nan").code)
