@@ -1,23 +1,19 @@
 """The harness's tests, as functions that both the mixin and the plugin call."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterator
-
-import sqlalchemy as sa
+from collections.abc import Callable, Collection, Hashable, Iterable
 
 from purge import checker
 from purge.checker.findings import Finding, Rule, Severity
-from purge.exception import InvalidInput, PurgeError
-from purge.schema.flags import Flag
-from purge.testing import databases, origins, rows, snapshots
+from purge.exception import PurgeError
+from purge.testing import databases, origins
 from purge.testing.project import Project
+from purge.testing.verification import Discrepancy
 
 Check = Callable[[Project, str], None]
 
 _COVERAGE = {Rule.UNLISTED_TABLE, Rule.UNKNOWN_TABLE, Rule.DUPLICATE_TABLE}
 _ORDER = {Rule.ORDER, Rule.CYCLE}
-_ROWS_AT_EACH_REVISION = 6
 
 
 class PurgeWarning(UserWarning):
@@ -64,53 +60,24 @@ def purge_removes_the_right_rows(project: Project, backend: str) -> None:
     for fault in found:
         history = project.origins(backend) if fault.table else None
         origin = history.of_table(fault.table) if history and fault.table else None
-        spread = _spread(
-            project,
-            (fault.kind, fault.table),
-            lambda other: [(it.kind, it.table) for it in project.purge_faults(other)],
-        )
+        spread = _purge_spread(project, fault, project.purge_faults)
         lines += ["", str(fault), *_notes(origin, spread)]
     raise AssertionError("\n".join(lines))
 
 
 def purge_works_at_every_revision(project: Project, backend: str) -> None:
     """Operators purge before they upgrade, with the newest profile."""
-    if project.alembic is None:
-        raise InvalidInput("walking the revisions needs alembic_config; set it")
-    project.graph(backend)  # Else a schema with no flag at all would pass.
     name = project.profile.name
-    revisions_of: dict[str, list[str]] = {}
-    with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
-        for revision in project.alembic.walk(engine):
-            for fault in _faults_at_a_revision(project, engine):
-                revisions_of.setdefault(fault, []).append(origins.describe(revision))
-    if not revisions_of:
+    found = project.history_faults(backend)
+    if not found:
         return
-    failed = {revision for each in revisions_of.values() for revision in each}
-    lines = [
-        f"profile {name} fails at {len(failed)} of"
-        f" {len(project.alembic.revisions)} revisions on {backend}"
-    ]
-    for fault, (first, *later) in revisions_of.items():
-        lines += ["", fault, f"  first at: {first}"]
+    failed = {revision for each in found.values() for revision in each}
+    lines = [f"profile {name} fails at {len(failed)} of the revisions on {backend}"]
+    for fault, (first, *later) in found.items():
+        lines += ["", str(fault), f"  first at: {first}"]
         lines += [f"  last at: {last}" for last in later[-1:]]
+        lines += _notes(None, _purge_spread(project, fault, project.history_faults))
     raise AssertionError("\n".join(lines))
-
-
-def _faults_at_a_revision(project: Project, engine: sa.Engine) -> Iterator[str]:
-    graph = rows.read_graph(engine, project.profile)
-    if all(table.flag is Flag.ABSENT for table in graph.tables.values()):
-        return  # Nothing is soft-deleted yet.
-    # No profile can mend an old schema, so the other rules are for the newest.
-    for finding in checker.check(graph).errors:
-        if finding.rule is Rule.UNLISTED_TABLE:
-            remedy = "list or exempt it; if it was dropped since, set SPANS_RELEASES"
-            yield "\n".join(dataclasses.replace(finding, remedy=remedy).lines())
-    with snapshots.rows_restored(engine):
-        found = project.try_purging(
-            engine, rows_per_table=_ROWS_AT_EACH_REVISION, must_purge=False
-        )
-    yield from map(str, found)
 
 
 def _demand_none(project: Project, backend: str, rules: Collection[Rule]) -> None:
@@ -144,6 +111,18 @@ def _demand_none(project: Project, backend: str, rules: Collection[Rule]) -> Non
     if corrected and not {*_COVERAGE, *_ORDER}.isdisjoint(rules):
         lines += ["", "Paste this into the profile:", "", corrected]
     raise AssertionError("\n".join(lines))
+
+
+def _purge_spread(
+    project: Project,
+    fault: Discrepancy,
+    faults_on: Callable[[str], Iterable[Discrepancy]],
+) -> str:
+    return _spread(
+        project,
+        (fault.kind, fault.table),
+        lambda backend: [(it.kind, it.table) for it in faults_on(backend)],
+    )
 
 
 def _spread(

@@ -9,15 +9,21 @@ from collections.abc import Callable, Hashable, Sequence
 import sqlalchemy as sa
 
 from purge import checker
+from purge.checker.findings import Rule
 from purge.exception import InvalidInput, PurgeError
 from purge.profiles import loading
 from purge.profiles.definition import Profile
+from purge.schema.flags import Flag
 from purge.schema.graph import Graph
-from purge.testing import databases, migrations, schemas
+from purge.testing import databases, migrations, rows, schemas, snapshots
 from purge.testing.blanks import Overrides
-from purge.testing.origins import Origins
+from purge.testing.origins import Origins, describe
 from purge.testing.trial import run_trial
 from purge.testing.verification import Discrepancy
+
+_ROWS_PER_TABLE = 20
+_ROWS_AT_EACH_REVISION = 6
+_UNLISTED = "neither listed nor exempt; if it was dropped since, set SPANS_RELEASES too"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Project:
 
         self.graph = functools.cache(self._graph)
         self.purge_faults = functools.cache(self._purge_faults)
+        self.history_faults = functools.cache(self._history_faults)
         self.origins = functools.cache(self._origins)
 
     @property
@@ -81,7 +88,7 @@ class Project:
             source = self.alembic.path
         return schemas.shared(source, backend, self._migrate)
 
-    def try_purging(
+    def _try_purging(
         self, engine: sa.Engine, *, rows_per_table: int, must_purge: bool
     ) -> list[Discrepancy]:
         """Fill and purge a database, and return whatever went wrong."""
@@ -112,7 +119,36 @@ class Project:
     def _purge_faults(self, backend: str) -> list[Discrepancy]:
         self.graph(backend)  # A profile that does not fit needs no rows to show it.
         with self.schema(backend).borrowed() as engine:
-            return self.try_purging(engine, rows_per_table=20, must_purge=True)
+            return self._try_purging(
+                engine, rows_per_table=_ROWS_PER_TABLE, must_purge=True
+            )
+
+    def _history_faults(self, backend: str) -> dict[Discrepancy, list[str]]:
+        """Return each fault with the revisions at which it shows."""
+        if self.alembic is None:
+            raise InvalidInput("walking the revisions needs alembic_config; set it")
+        self.graph(backend)  # Else a schema with no flag at all would pass.
+        found: dict[Discrepancy, list[str]] = {}
+        with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
+            for revision in self.alembic.walk(engine):
+                for fault in self._faults_at_a_revision(engine):
+                    found.setdefault(fault, []).append(describe(revision))
+        return found
+
+    def _faults_at_a_revision(self, engine: sa.Engine) -> list[Discrepancy]:
+        graph = rows.read_graph(engine, self.profile)
+        if all(table.flag is Flag.ABSENT for table in graph.tables.values()):
+            return []  # Nothing is soft-deleted yet.
+        # No profile can mend an old schema, so the other rules are for the newest.
+        unlisted = [
+            Discrepancy(found.rule, found.table, _UNLISTED)
+            for found in checker.check(graph).errors
+            if found.rule is Rule.UNLISTED_TABLE
+        ]
+        with snapshots.rows_restored(engine):
+            return unlisted + self._try_purging(
+                engine, rows_per_table=_ROWS_AT_EACH_REVISION, must_purge=False
+            )
 
     def _origins(self, backend: str) -> Origins | None:
         if self.alembic is None:

@@ -183,9 +183,14 @@ class _Run:
             ready = {
                 id_
                 for id_ in model.selected & left
-                if model.largest_removal({id_}, model.family(id_) & left)
+                if model.largest_removal({id_}, self._uncounted_with(id_) & left)
             }
             yield from self._rows("wrongly-left", "left by a run that took none", ready)
+
+    def _uncounted_with(self, id_: RowId) -> set[RowId]:
+        """Return a row with those of its parts that do not count against a limit."""
+        family = self.model.family(id_)
+        return {it for it in family if it == id_ or not self.model.may_go_alone(it)}
 
     def _count_faults(self, whose: str) -> Iterator[Discrepancy]:
         for name, expected in self.model.counts().items():

@@ -31,9 +31,13 @@ def purge(service: Service, backends: Sequence[str]) -> Iterator[bool]:
 def walk(service: Service, backends: Sequence[str]) -> Iterator[bool]:
     """Do as purge does, at every alembic revision, on MySQL."""
     if "mysql" in backends:
-        for revision, trial in history.try_each_revision(service):
+        graphs = []
+        for revision, trial, graph in history.try_each_revision(service):
+            graphs.append(graph)
             print(f"{service.name:9} {revision:18} {trial}", flush=True)
             yield not trial.faults
+        for name in history.never_met(graphs):
+            print(f"{service.name:9} no revision has {name}")
 
 
 def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:

@@ -3,8 +3,10 @@
 import pathlib
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from purge import checker
+from purge.schema.graph import Graph
 from purge.testing import databases, snapshots
 from purge.testing.trial import Trial
 from tools.services import installation
@@ -15,15 +17,32 @@ _STEPPER = pathlib.Path(__file__).with_name("stepper.py")
 _ROWS_PER_TABLE = 6
 
 
-def try_each_revision(service: Service) -> Iterator[tuple[str, Trial]]:
-    """Yield each revision with its trial, on MySQL or MariaDB."""
+def try_each_revision(service: Service) -> Iterator[tuple[str, Trial, Graph]]:
+    """Yield each revision with its trial and its graph, on MySQL or MariaDB."""
     with databases.scratch_database("mysql") as database:
         for seed, revision in enumerate(revisions(service, database.url)):
             with database.engine() as engine, snapshots.rows_restored(engine):
                 trial = run_trial(
                     service, engine, seed=seed, rows_per_table=_ROWS_PER_TABLE
                 )
-            yield revision, trial
+                graph = checker.read_graph(engine, service.name)
+            yield revision, trial, graph
+
+
+def never_met(graphs: Sequence[Graph]) -> list[str]:
+    """Name the tables and links of a profile that none of these schemas has.
+
+    They are from before alembic, or else misspelt, which SPANS_RELEASES would hide.
+    """
+    profile = graphs[0].profile
+    tables = [t for t in profile.tables if not any(t in it.tables for it in graphs)]
+    links = [
+        str(rule)
+        for rule in profile.links
+        if {rule.child, rule.parent}.isdisjoint(tables)
+        and not any(it.has(rule) for it in graphs)
+    ]
+    return tables + links
 
 
 def revisions(service: Service, url: str) -> Iterator[str]:

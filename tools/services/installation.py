@@ -66,7 +66,12 @@ def config_options(service: Service, url: str) -> Iterator[list[str]]:
 
 def environment() -> dict[str, str]:
     """Return ours, less the OS_* variables that would override a service's file."""
-    return {key: value for key, value in os.environ.items() if key[:3] != "OS_"}
+    return {
+        key: value
+        for key, value in os.environ.items()
+        # Without bytecode, each start of a service would compile its libraries.
+        if key[:3] != "OS_" and key != "PYTHONDONTWRITEBYTECODE"
+    }
 
 
 def manage(service: Service, url: str, *arguments: str) -> None:

@@ -1,5 +1,6 @@
 """The harness on all kinds of project, run within this process."""
 
+import importlib.util
 import logging
 import pathlib
 import unittest
@@ -71,11 +72,17 @@ class LayoutTest(HarnessTestCase):
         self.assertEqual({}, self.failures(samples.sound(self.folder)))
         self.assertFalse(logger.disabled)
 
-    def test_the_other_stock_templates(self):
+    def test_settings_in_pyproject_toml(self):
         sample = samples.sound(self.folder, template="pyproject")
         self.assertEqual({}, self.failures(sample))
         toml = self.folder / "pyproject.toml"
         self.assertEqual({}, self.failures(sample, alembic_config=toml))
+
+    def test_an_async_env_py(self):
+        if not importlib.util.find_spec("greenlet"):
+            self.skipTest("SQLAlchemy's asyncio extension needs greenlet")
+        sample = samples.sound(self.folder, template="async")
+        self.assertEqual({}, self.failures(sample))
 
     def test_a_script_location_relative_to_the_file(self):
         sample = samples.sound(self.folder)
@@ -240,8 +247,9 @@ class HistoryTest(HarnessTestCase):
 
         self.assertEqual([WALKS], [*failures])
         for words in [
-            f"fails at 3 of 6 revisions on {self.backend}",
-            "error [unlisted-table] racks",
+            f"fails at 3 of the revisions on {self.backend}",
+            "unlisted-table: racks: neither listed nor exempt",
+            f"backends: fails on {self.backend}",
             "first at: revision e1",
             "last at: revision e2",
         ]:
