@@ -23,7 +23,7 @@ MOST_VALUES = 1000
 LONGEST_VALUE = 1024
 
 _SCALARS = str | int | float | datetime.date | uuid.UUID | None
-_LISTS = list | tuple
+_LISTS = (list, tuple)
 # The longer of two that begin alike comes first.
 _OPERATORS = {
     "!": operator.ne,

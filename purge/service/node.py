@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from oslo_service import service
+from oslo_service import service, systemd
 
 from purge.service import rpc
 from purge.service.central import Central
@@ -53,6 +53,8 @@ class Node(service.ServiceBase):  # type: ignore[misc, unused-ignore]
         LOG.info("started, with %s", ", ".join(it.name for it in self._schedules))
         # In a thread, since it lasts as long as the broker is down.
         _in_thread(self._open)
+        # Before oslo.service 4.9 the launcher does not.
+        systemd.notify_once()
 
     def wait(self) -> None:
         # Python runs signal handlers in this thread alone, and only when it wakes.

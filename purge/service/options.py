@@ -8,7 +8,7 @@ from purge.service import plugins
 
 SECTION = "purge_service"
 
-SERVICE = [
+SERVICE: list[cfg.Opt] = [
     cfg.StrOpt(
         "profile",
         help="A profile's name, module or .py file. By default the schema is"
@@ -26,7 +26,7 @@ SERVICE = [
     ),
 ]
 
-COORDINATION = [
+COORDINATION: list[cfg.Opt] = [
     cfg.StrOpt(
         "backend_url",
         secret=True,

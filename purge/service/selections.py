@@ -1,9 +1,7 @@
 """The ways in which storage tells the engine which rows it means."""
 
 import contextlib
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
@@ -15,34 +13,7 @@ from purge.db.rules import Rules, Source
 from purge.db.session import Session
 from purge.exception import InvalidInput
 from purge.report import Report
-from purge.schema.tables import Schema
 from purge.service import criterion
-
-# A run that lasts this long works from a schema as old.
-_SCHEMA_SECONDS = 10
-_MOST_STATEMENTS = 500
-
-
-class RecentSchema(Variation):
-    """Spares calls that come in quick succession from each reflecting the schema."""
-
-    def __init__(self) -> None:
-        self._known: tuple[float, Schema] | None = None
-        self._statements: Any = sa.util.LRUCache(_MOST_STATEMENTS)
-
-    def caching(self, engine: sa.Engine) -> sa.Engine:
-        """Return the engine, with compiled statements that go when their schema does.
-
-        In the engine's own cache they would keep hundreds of old schemas alive.
-        """
-        return engine.execution_options(compiled_cache=self._statements)
-
-    def schema(self, read: Callable[[], Schema]) -> Schema:
-        known, now = self._known, time.monotonic()
-        if known is None or now - known[0] > _SCHEMA_SECONDS:
-            self._statements.clear()
-            known = self._known = now, read()
-        return known[1]
 
 
 class Matching(Variation):

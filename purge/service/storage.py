@@ -8,12 +8,14 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from purge.db import arguments, jobs
+from purge.db.engine.runner import Variation
 from purge.db.pacing import Pacing
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Report
 from purge.service import criterion as criteria
-from purge.service.selections import Forcing, Matching, RecentSchema
+from purge.service.recent_schema import RecentSchema
+from purge.service.selections import Forcing, Matching
 
 _ZONE_PROFILE = "designate"
 _ZONE_TABLES = ("zones", "domains")
@@ -72,14 +74,13 @@ class Storage:
             # At its limit the engine would go on to find out whether more remain.
             return zones.count == limit or self._should_stop()
 
-        options = self._options | {"profile": self._zone_profile}
-        jobs.remove(
+        self._remove(
             context,
-            arguments.cutoff(0),
+            0,
             limit,
-            [self._schema, zones],
+            zones,
+            profile=self._zone_profile,
             should_stop=should_stop,
-            **options,
         )
         return zones.count
 
@@ -95,17 +96,15 @@ class Storage:
     ) -> Report:
         """Purge or archive, within both this ``max_runtime`` and the storage's."""
         budgets = filter(None, [max_runtime, self._options["max_runtime"]])
-        options = self._options | {"max_runtime": min(budgets, default=None)}
-        return jobs.remove(
+        return self._remove(
             context,
-            arguments.cutoff(age_in_days),
+            age_in_days,
             max_rows,
-            [self._schema],
             archive=archive,
             tables=tables,
+            max_runtime=min(budgets, default=None),
             should_stop=self._should_stop,
             **self._api_database,
-            **options,
         )
 
     def hard_delete(
@@ -120,9 +119,7 @@ class Storage:
             raise InvalidInput(
                 "a hard delete removes even a live row, for good; pass force=True"
             )
-        report = jobs.remove(
-            context, arguments.cutoff(0), None, [Forcing(table, key)], **self._options
-        )
+        report = self._remove(context, 0, None, Forcing(table, key))
         outcome = report.tables[table]
         if outcome.purged:
             return 1
@@ -132,3 +129,18 @@ class Storage:
         if not report.complete:
             raise InvalidInput("the row is in use, or time ran out; try again")
         return 0
+
+    def _remove(
+        self,
+        context: Any,
+        age_in_days: float,
+        max_rows: int | None,
+        *variations: Variation,
+        **options: Any,
+    ) -> Report:
+        cutoff, options = arguments.cutoff(age_in_days), self._options | options
+        return self._schema.run(
+            lambda schema: jobs.remove(
+                context, cutoff, max_rows, [schema, *variations], **options
+            )
+        )

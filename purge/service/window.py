@@ -8,7 +8,7 @@ from typing import Self
 
 from purge.exception import InvalidInput
 
-_WINDOW = re.compile(r"(\d\d?):(\d\d)\s*[-\N{EN DASH}]\s*(\d\d?):(\d\d)")
+_WINDOW = re.compile(r"(\d\d?:\d\d)\s*[-\N{EN DASH}]\s*(\d\d?:\d\d)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Window:
     def parse(cls, text: str, time_zone: str) -> Self:
         match = _WINDOW.fullmatch(text.replace("24:00", "00:00"))
         try:
-            numbers = [int(number) for number in match.groups()] if match else []
-            opens, closes = datetime.time(*numbers[:2]), datetime.time(*numbers[2:])
+            ends = match.groups() if match else ()
+            opens, closes = (datetime.time.fromisoformat(end.zfill(5)) for end in ends)
         except ValueError:
             opens = closes = datetime.time()
         if opens == closes:

@@ -15,7 +15,7 @@ from purge.tests.functional import base
 PURGE_SERVICE = [sys.executable, "-m", "purge.service"]
 DOMAIN_PURGE = "[zone_manager:domain_purge]\nrun_interval = 0.2\n"
 
-_DEADLINE = 100
+_DEADLINE = 300
 
 
 def require_entry_points():

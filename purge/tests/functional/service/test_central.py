@@ -1,6 +1,7 @@
 """Central and storage, called from Python."""
 
 import datetime
+import gc
 import pathlib
 import tempfile
 import types
@@ -13,13 +14,20 @@ from purge.cmd.config import Configuration, Source
 from purge.example import database as example
 from purge.example import models
 from purge.exception import InvalidInput, NotAuthorized
+from purge.service import recent_schema
 from purge.service.central import Central
 from purge.service.coordination import Coordinator
 from purge.service.errors import AlreadyRunning
 from purge.service.settings import Settings
 from purge.service.storage import Storage
 from purge.tests.functional.base import ADMIN, DatabaseTestCase
-from purge.tests.functional.service.zones import RECORDS, RECORDSETS, ZONES, Zones
+from purge.tests.functional.service.zones import (
+    RECORDS,
+    RECORDSETS,
+    VERSION,
+    ZONES,
+    Zones,
+)
 
 DELETED = {"deleted": "!0"}
 NEW_YEAR = datetime.datetime(2020, 1, 1)
@@ -108,6 +116,29 @@ class TestZones(CentralTestCase):
             self.central.purge_domains(ADMIN, DELETED)
             counts.append(len(statements))
         self.assertLess(min(counts), counts[0] - 3)
+
+    def test_a_migration_is_seen_at_once(self):
+        key = self.zones.add("old", 9)
+        self.central.purge_domain(ADMIN, "warms the schema")
+        zone = sa.Column("zone", sa.ForeignKey(ZONES.c.id, ondelete="CASCADE"))
+        bills = sa.Table("bills", sa.MetaData(), zone)
+        with self.engine.begin() as connection:
+            bills.create(connection)
+            connection.execute(bills.insert(), {"zone": key})
+            connection.execute(VERSION.insert(), {"version_num": "next"})
+        self.assertEqual(0, self.central.purge_domain(ADMIN, key))
+        self.assertEqual([(key,)], self.zones.rows(zone))
+
+    def test_old_schemas_are_let_go(self):
+        self.patch(recent_schema, "LIFE_SECONDS", 0)
+        counts = []
+        for _ in range(2):
+            for _ in range(3):
+                self.zones.add("old", 9)
+                self.central.purge_domains(ADMIN, DELETED)
+            gc.collect()
+            counts.append(sum(type(it) is sa.Table for it in gc.get_objects()))
+        self.assertLessEqual(counts[1], counts[0])
 
     def test_hard_delete_takes_a_live_row_with_its_parts_only_when_forced(self):
         top = self.zones.add("top")

@@ -40,6 +40,7 @@ _table(
     _belongs("zone_id", "zones"),
     _belongs("zone_transfer_request_id", "zone_transfer_requests"),
 )
+VERSION = sa.Table("alembic_version", METADATA, sa.Column("version_num", sa.String(32)))
 _table("tlds", sa.Column("name", sa.String(255)))
 
 
