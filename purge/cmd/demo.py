@@ -1,11 +1,10 @@
 """``demo``."""
 
 import argparse
-import logging
 import os
 import tempfile
 
-from purge.cmd import options, output, purge
+from purge.cmd import options, output, summary
 from purge.cmd.text import plural
 
 _AGE_IN_DAYS = 30
@@ -24,10 +23,11 @@ def register(commands: options.Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     import sqlalchemy as sa
+    from oslo_context import context
 
+    from purge.db import api
     from purge.example import database
 
-    logging.getLogger("purge.cmd.progress").setLevel(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         engine = sa.create_engine(
             sa.URL.create("sqlite", database=os.path.join(folder, "demo.db")),
@@ -51,12 +51,13 @@ def run(args: argparse.Namespace) -> int:
         )
         output.print_line()
         output.print_line(f"$ purge-manage db purge {_AGE_IN_DAYS}", "bold cyan")
-        code = purge.purge_and_report(
-            "table", _AGE_IN_DAYS, engine=engine, profile=_PROFILE
+        report = api.purge_deleted_rows(
+            context.get_admin_context(), _AGE_IN_DAYS, engine=engine, profile=_PROFILE
         )
+        summary.print_report(report, "table")
         output.print_line()
         output.print_line(f"It now has {count_rows()}. To look at a real database:")
         output.print_line(
             "purge-manage --config-file /etc/cinder/cinder.conf db purge 30 --dry-run"
         )
-    return code
+    return 0

@@ -9,6 +9,7 @@ import argparse
 import io
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from purge.cmd import (
     text,
 )
 from purge.cmd.config import Source
+from purge.cmd.dropins.exits import Failure
 from purge.exception import DatabaseError, InvalidInput
 
 LOG = logging.getLogger(__name__)
@@ -41,11 +43,20 @@ _DB_COMMANDS = (purge, shadows, restore, status, explain, repair, check, index)
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, *, other_tool: str | None = None, **settings: Any) -> None:
+        """``other_tool`` is the program that has the commands which this one lacks."""
         # An abbreviation in a cron job would break when a later option shares it.
-        super().__init__(allow_abbrev=False, **settings)
+        settings.setdefault("allow_abbrev", False)
+        super().__init__(**settings)
+        self._other_tool = other_tool
 
     def error(self, message: str) -> NoReturn:
+        unknown = re.search(r"invalid choice: (.*) \(choose from (.*)\)", message)
+        if unknown and self._other_tool:
+            raise InvalidInput(
+                f"{unknown[1]} is not a command of '{self.prog}', which has only"
+                f" {unknown[2]}; run it with {self._other_tool}"
+            )
         raise InvalidInput(f"{message}; see '{self.prog} --help'")
 
 
@@ -113,6 +124,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         logs.set_up(debug=args.debug)
         code: int = args.run(args)
         sys.stdout.flush()
+    except Failure as error:
+        return _fail(str(error), error.exit_code)
     except InvalidInput as error:
         return _fail(str(error), BAD_INPUT)
     except DatabaseError as error:

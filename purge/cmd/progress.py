@@ -13,11 +13,20 @@ LOG = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 10
 
+Listener = Callable[[Progress], None]
+
 
 @contextlib.contextmanager
-def shown() -> Iterator[Callable[[Progress], None]]:
+def shown() -> Iterator[Listener]:
+    with shown_side_by_side() as listener:
+        yield listener("")
+
+
+@contextlib.contextmanager
+def shown_side_by_side() -> Iterator[Callable[[str], Listener]]:
+    """Yield a function that makes a listener for each run, given its label."""
     if not sys.stderr.isatty():
-        yield _Lines()
+        yield _Lines
         return
 
     from rich import progress
@@ -32,33 +41,46 @@ def shown() -> Iterator[Callable[[Progress], None]]:
         transient=True,
         redirect_stdout=False,
         refresh_per_second=5,
-    ) as bar:
-        task = bar.add_task("reading the schema", total=1)
-        # Held rows are examined last, so the end is never quite in sight.
-        yield lambda now: bar.update(
-            task, completed=min(now.done, 0.99), description=_describe(now)
-        )
+    ) as bars:
+
+        def listener(label: str) -> Listener:
+            task = bars.add_task(text.printable(f"{label}reading the schema"), total=1)
+            pauses = _Lines(label, pauses_only=True)
+
+            def update(now: Progress) -> None:
+                pauses(now)
+                # Held rows are examined last, so the end is never quite in sight.
+                done = min(now.done, 0.99)
+                bars.update(task, completed=done, description=_describe(label, now))
+
+            return update
+
+        yield listener
 
 
 class _Lines:
-    """Logs the first rows that each table loses, and then a line now and then."""
+    """Logs each pause, the first rows that a table loses, and a line now and then."""
 
-    def __init__(self) -> None:
-        self._logged = Progress("", "", 0, 0)
-        self._purged = 0
+    def __init__(self, label: str, *, pauses_only: bool = False) -> None:
+        self._label = label
+        self._pauses_only = pauses_only
+        self._logged = self._latest = Progress("", "", 0, 0)
         self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
     def __call__(self, now: Progress) -> None:
-        news = now.purged > self._purged and now.detail != self._logged.detail
-        self._purged = now.purged
-        if news or time.monotonic() >= self._due:
-            LOG.info("%s", _describe(now))
+        before, self._latest = self._latest, now
+        turned = (now.activity == "paused") != (before.activity == "paused")
+        news = now.purged > before.purged and now.detail != self._logged.detail
+        routine = news or time.monotonic() >= self._due
+        if turned or (routine and not self._pauses_only):
+            LOG.info("%s", _describe(self._label, now))
             self._logged = now
             self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
 
-def _describe(now: Progress) -> str:
+def _describe(label: str, now: Progress) -> str:
     removed = (
         f" ({text.plural(now.purged, 'row')} removed so far)" if now.purged else ""
     )
-    return f"{now.activity} {text.printable(now.detail)}{removed}"
+    activity = "paused:" if now.activity == "paused" else now.activity
+    return text.printable(f"{label}{activity} {now.detail}{removed}")

@@ -1,12 +1,14 @@
 """``db purge`` and ``db archive``."""
 
 import argparse
-import dataclasses
+import os
+import urllib.parse
 from typing import Any
 
-from purge.cmd import options, progress, signals, summary
+from purge.cmd import options, running, signals, summary, targets
 from purge.cmd.config import Configuration
-from purge.exception import DatabaseError
+from purge.db import arguments
+from purge.report import Report
 
 _PURGE = """\
 Delete the rows that were soft-deleted age_in_days ago or earlier, with their parts.
@@ -66,62 +68,46 @@ def _register(
     parser.add_argument(
         "--export", metavar="DIR", help="write each row into this folder before it goes"
     )
+    targets.add_all_cells(parser)
     options.add_format(parser)
     options.add_pacing(parser)
     parser.set_defaults(run=run, archive=name == "archive")
 
 
 def run(args: argparse.Namespace) -> int:
-    configuration = Configuration(args.config)
-    pacing = options.pacing(args, configuration)
     where: dict[str, list[str]] = {}
     for column, value in args.where:
         where.setdefault(column, []).append(value)
+    # The same for every cell.
+    cutoff = arguments.cutoff(args.age_in_days)
 
-    from purge.cmd import connection
+    def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
+        from purge.db import jobs
 
-    url = connection.find_url(args.connection, configuration)
-    with connection.opened(url, pacing.workers) as engine:
-        return purge_and_report(
-            args.format,
-            args.age_in_days,
+        return jobs.remove(
+            context,
+            cutoff,
             args.max_rows,
             archive=args.archive,
-            export=args.export,
-            engine=engine,
-            profile=args.profile,
-            dry_run=args.dry_run,
+            export=_export_folder(args.export, target),
             tables=args.tables,
             where=where,
-            **dataclasses.asdict(pacing),
+            **target.keywords,
+            **keywords,
         )
 
-
-def purge_and_report(
-    format_: str, *arguments: Any, archive: bool = False, **keywords: Any
-) -> int:
-    """Purge with progress and signals, print what was done, and return an exit code."""
-    from oslo_context import context
-
-    from purge.db import api
-
-    call = api.archive_deleted_rows if archive else api.purge_deleted_rows
     with signals.deferred() as stop:
-        try:
-            with progress.shown() as on_progress:
-                report = call(
-                    context.get_admin_context(),
-                    *arguments,
-                    should_stop=stop,
-                    on_progress=on_progress,
-                    **keywords,
-                )
-        except DatabaseError as error:
-            if error.report is not None and error.report.tables:
-                summary.print_report(error.report, format_)
-            raise
-        summary.print_report(report, format_)
+        outcomes = running.run(args, Configuration(args.config), job, stop)
+        summary.print_outcomes(outcomes, args.format)
+    targets.raise_failures(outcomes)
     return stop.exit_code
+
+
+def _export_folder(folder: str | None, target: targets.Target) -> str | None:
+    if not folder or target.cell is None:
+        return folder
+    # Cells use the same ids, so their rows must not mix.
+    return os.path.join(folder, f"cell-{urllib.parse.quote(target.cell.uuid, safe='')}")
 
 
 def _condition(text: str) -> tuple[str, str]:

@@ -1,16 +1,38 @@
 """Puts a purge's report into words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from purge.cmd import output
+from purge.cmd import output, targets, totals
+from purge.cmd.targets import Outcome
 from purge.cmd.text import plural
 from purge.report import Report, TableReport
 
+_TABLES_NAMED = 8
 _ENDINGS = {
     "requested": "Stopped on request.",
     "max_runtime": "Stopped at the time limit.",
     "error": "Stopped by an error.",
 }
+
+
+def print_outcomes(outcomes: Sequence[Outcome[Report]], format_: str) -> None:
+    """Print the one database's report, or each cell's and their sum."""
+    total = totals.summed(outcomes)
+    if total is None:
+        return
+    if outcomes[0].cell is None:
+        print_report(total, format_)
+    elif format_ == "json":
+        cells = targets.as_json(outcomes, Report.as_dict)
+        output.print_json({**total.as_dict(), "cells": cells})
+    else:
+        for outcome in outcomes:
+            failed = " (failed)" if outcome.error else ""
+            output.print_line(f"Cell {outcome.cell}{failed}", "bold cyan")
+            if outcome.value is not None:
+                print_report(outcome.value, format_)
+            output.print_line()
+        output.print_line(f"All cells. {headline(total)}", "bold")
 
 
 def print_report(report: Report, format_: str) -> None:
@@ -27,8 +49,8 @@ def print_report(report: Report, format_: str) -> None:
         headers = ["Table", purged, "Held", "Held by", "Undated", "Time"]
         output.print_table(headers, rows, words=("Table", "Held by"))
         output.print_line()
-    output.print_line(_headline(report), "bold")
-    for note in _notes(report):
+    output.print_line(headline(report), "bold")
+    for note in notes(report):
         output.print_line(note)
 
 
@@ -52,7 +74,7 @@ def _verb(report: Report) -> str:
     return f"would {verb}" if report.dry_run else f"{verb}d"
 
 
-def _headline(report: Report) -> str:
+def headline(report: Report) -> str:
     verb = f"Dry run: {_verb(report)}" if report.dry_run else _verb(report).capitalize()
     bound = "at most " if report.upper_bound else ""
     return (
@@ -68,15 +90,27 @@ def _keys(keys: list[dict[str, str]]) -> str:
     )
 
 
-def _notes(report: Report) -> Iterator[str]:
+def ending(report: Report) -> str:
+    """Say why a run that stopped early did."""
+    so_far = (
+        "The counts are partial." if report.dry_run else "What is counted is committed."
+    )
+    rest = ", ".join(report.unfinished[:_TABLES_NAMED])
+    if (more := len(report.unfinished) - _TABLES_NAMED) > 0:
+        rest += f" and {more} more"
+    again = f"Run again to finish {rest}".strip()
+    return f"{_ENDINGS[report.stopped or 'error']} {so_far} {again}."
+
+
+def notes(report: Report) -> Iterator[str]:
     tables = report.tables
     if report.stopped:
-        so_far = (
-            "The counts are partial."
-            if report.dry_run
-            else "What is counted is committed."
-        )
-        yield f"{_ENDINGS[report.stopped]} {so_far} Run again to finish."
+        yield ending(report)
+    if report.paused_seconds:
+        yield f"Paused for {report.paused_seconds:.1f} s, for lag or load."
+    if removed := [f"{n:,} {name}" for name, n in report.api_tables.items() if n]:
+        verb = "would lose" if report.dry_run else "lost"
+        yield f"The API database {verb} these instances' rows: {', '.join(removed)}."
     if any(table.held for table in tables.values()):
         yield "Held rows stay for as long as the rows that hold them do."
     if repairable := sum(table.repairable for table in tables.values()):

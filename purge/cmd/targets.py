@@ -69,12 +69,12 @@ def add_all_cells(parser: argparse.ArgumentParser) -> None:
 
 
 def api_url(configuration: Configuration) -> "sa.URL | None":
-    from purge.cmd import connection
+    from purge.db import urls
 
     url = os.environ.get("OS_API_DATABASE__CONNECTION")
     if url := url or configuration.get(_API_SECTION, "connection"):
         parameters = configuration.get(_API_SECTION, "connection_parameters") or ""
-        return connection.parse_url(url).update_query_string(parameters)
+        return urls.parse_url(url).update_query_string(parameters)
     return None
 
 
@@ -95,7 +95,8 @@ def opened(
         api_engine, cell = None, None
         if with_api and (api := _open_api(configuration, stack)):
             api_engine, listed = api
-            cell = cells.at_address(listed, url, _default_url(given, configuration))
+            # Filled from --connection itself, a template could match any database.
+            cell = cells.at_address(listed, url, _default_url(None, configuration))
         engine = stack.enter_context(connection.opened(url, connections))
         yield Target(engine, api_engine, cell.id if cell else None)
 
@@ -107,7 +108,6 @@ def work_on(
     connections: int = 1,
     *,
     with_api: bool = True,
-    side_by_side: bool = True,
 ) -> list[Outcome[T]]:
     """Do the work on the one database, or with ``--all-cells`` on each cell.
 
@@ -121,6 +121,7 @@ def work_on(
             return [_attempt(None, lambda: work(target))]
 
     from purge.cmd import connection
+    from purge.db import urls
 
     default = _default_url(args.connection, configuration)
     parameters = configuration.get("database", "connection_parameters") or ""
@@ -132,7 +133,7 @@ def work_on(
                 raise InvalidInput(
                     "its URL is a template; set [database] connection to fill it from"
                 )
-            url = connection.parse_url(cell.url_text(default))
+            url = urls.parse_url(cell.url_text(default))
             with connection.opened(
                 url.update_query_string(parameters), connections
             ) as engine:
@@ -141,8 +142,7 @@ def work_on(
         def attempt(cell: "Cell") -> Outcome[T]:
             return _attempt(cell, lambda: in_cell(cell))
 
-        at_once = _CELLS_AT_ONCE if side_by_side else 1
-        with concurrent.futures.ThreadPoolExecutor(at_once) as pool:
+        with concurrent.futures.ThreadPoolExecutor(_CELLS_AT_ONCE) as pool:
             return list(pool.map(attempt, listed))
 
 

@@ -9,17 +9,16 @@ would leave rows that nothing leads to any more.
 import contextlib
 import logging
 import threading
-import time
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import cells, dialects
+from purge.db import cells
+from purge.db.api_rows import ApiRows, Found
 from purge.db.dialects.base import Condition
 from purge.db.engine.runner import Variation
 from purge.db.engine.sinks import Delivery, Sink
-from purge.db.rules import Rules, chunks, unless
+from purge.db.rules import Rules, unless
 from purge.db.session import Conflict, Session
 from purge.exception import DatabaseError, InvalidInput
 from purge.report import Report
@@ -27,14 +26,9 @@ from purge.schema.tables import Table
 
 LOG = logging.getLogger(__name__)
 
-INSTANCES = "instances"
-
-#: Short, since the cell's transaction stays open meanwhile.
-_PATIENCE_SECONDS = 5
+_INSTANCES = "instances"
+#: How many live instances, and how many hosts, are asked which cell this is.
 _WITNESSES = 100
-
-#: Whole rows, by the name of their table.
-Rows = dict[str, list[dict[str, Any]]]
 
 
 class ApiDatabaseCleanup(Variation):
@@ -46,20 +40,16 @@ class ApiDatabaseCleanup(Variation):
     def sinks(
         self, session: Session, rules: Rules, report: Report
     ) -> Iterator[Sequence[Sink]]:
-        plan = rules.plan
-        if (
-            INSTANCES not in plan.purgeable
-            or "uuid" not in plan.tables[INSTANCES].sql.c
+        if _INSTANCES not in rules.plan.purgeable or not _has(
+            rules, _INSTANCES, "uuid"
         ):
             yield ()
             return
         with contextlib.ExitStack() as stack:
-            with cells.blaming_the_api_database():
-                api = _ApiDatabase(self._engine, stack, report)
-            api.cell_id = self._identify(api, session, rules)
-            yield [api]
+            api = ApiRows(self._engine, stack)
+            yield [_Cleaner(api, self._identify(api, session, rules), session, report)]
 
-    def _identify(self, api: "_ApiDatabase", cell: Session, rules: Rules) -> int | None:
+    def _identify(self, api: ApiRows, cell: Session, rules: Rules) -> int | None:
         if self._cell_id is not None:
             if all(known.id != self._cell_id for known in api.cells):
                 raise InvalidInput(
@@ -68,176 +58,108 @@ class ApiDatabaseCleanup(Variation):
                 )
             return self._cell_id
         url = cell.read(lambda connection: connection.engine.url)
-        if found := cells.at_address(api.cells, url, url):
+        # Not by a template: filled from this very URL, it could match any database.
+        if found := cells.at_address(api.cells, url, None):
             return found.id
         # One database can have many addresses. Its live rows say whose it is.
-        named = api.cells_of(
-            cells.MAPPINGS, "instance_uuid", _live(cell, rules, INSTANCES, "uuid")
-        ) | api.cells_of(
-            cells.HOSTS, "host", _live(cell, rules, "compute_nodes", "host")
-        )
+        uuids = _live(cell, rules, _INSTANCES, "uuid")
+        hosts = _live(cell, rules, "compute_nodes", "host")
+        named = api.cells_of(cells.MAPPINGS, "instance_uuid", uuids)
+        named |= api.cells_of(cells.HOSTS, "host", hosts)
         return named.pop() if len(named) == 1 else None
+
+
+def _has(rules: Rules, table: str, column: str) -> bool:
+    return table in rules.plan.tables and column in rules.plan.tables[table].sql.c
 
 
 def _live(session: Session, rules: Rules, table: str, column: str) -> list[str]:
     """Return a column of the first few live rows."""
-    if table not in rules.plan.tables or column not in rules.plan.tables[table].sql.c:
+    if not _has(rules, table, column):
         return []
     rows = rules.source(table)
     query = sa.select(rows.sql.c[column]).where(unless(rules.flagged(rows)))
-    if "hidden" in rows.sql.c:
+    if _has(rules, table, "hidden"):
         # This is the spare copy of an instance that is moving between two cells.
         query = query.where(unless(rows.sql.c.hidden == sa.true()))
     return [value for (value,) in session.rows(query.limit(_WITNESSES))]
 
 
-class _ApiDatabase(Sink):
-    tables = frozenset({INSTANCES})
+def _uuids(connection: sa.Connection, table: Table, where: Condition) -> list[str]:
+    found = connection.scalars(sa.select(table.sql.c.uuid).where(where))
+    return [uuid for uuid in found if uuid is not None]
+
+
+class _Cleaner(Sink):
+    tables = foresees = frozenset({_INSTANCES})
 
     def __init__(
-        self, engine: sa.Engine, stack: contextlib.ExitStack, report: Report
+        self, api: ApiRows, cell_id: int | None, cell: Session, report: Report
     ) -> None:
-        self._dialect = dialects.for_url(engine.url)
+        """While ``cell_id`` is not known, a mapping to any cell is another's."""
+        self._api = api
+        self._cell_id = cell_id
+        self._cell = cell
         self._report = report
-        self._turn = threading.Lock()
-        self._deadline = time.monotonic() + _PATIENCE_SECONDS
-        self._session = stack.enter_context(Session(engine, self._dialect, self._wait))
-        self._schema = cells.read_schema(self._session)
-        self.cells = cells.read_cells(self._session, self._schema)
-        #: None if it is not known. A mapping to any cell then counts as another's.
-        self.cell_id: int | None = None
+        self._recording = threading.Lock()
+
+    def foresee(self, table: Table, where: Condition) -> None:
+        uuids = self._cell.read(lambda connection: _uuids(connection, table, where))
+        self._record(self._api.find(uuids, self._cell_id), 1)
 
     def begin(self, connection: sa.Connection) -> Delivery:
         return _Cleanup(self, connection)
 
-    def cells_of(self, table: str, column: str, values: list[str]) -> set[int]:
-        if not values or table not in self._schema:
-            return set()
-        c = self._schema[table].sql.c
-        query = sa.select(c.cell_id).where(c[column].in_(values))
-        with self._in_turn():
-            return {id_ for (id_,) in self._session.rows(query) if id_ is not None}
+    def remove(self, uuids: list[str]) -> Found:
+        found = self._api.remove(uuids, self._cell_id)
+        self._record(found, 1)
+        return found
 
-    def remove(self, uuids: list[str]) -> Rows:
-        """Delete and return the rows of those instances that no other cell claims."""
-        with self._in_turn():
-            rows = self._session.write(
-                lambda connection: self._delete(connection, uuids),
-                lambda connection, rows: not self._are_there(connection, rows),
-            )
-            self._count(rows, 1)
-        return rows
-
-    def put_back(self, rows: Rows) -> None:
-        def insert(connection: sa.Connection) -> Rows:
-            for name, found in rows.items():
-                if found:
-                    connection.execute(sa.insert(self._schema[name].sql), found)
-            return rows
-
+    def put_back(self, found: Found) -> None:
         try:
-            with self._in_turn():
-                self._session.write(insert, self._are_there)
-                self._count(rows, -1)
+            self._api.put_back(found)
         except (Conflict, DatabaseError) as error:
             self._warn(
                 "some expired instances have lost their rows in the API database"
                 f" ahead of their own ({error}); the next run removes them"
             )
+        else:
+            self._record(found, -1)
 
-    def _delete(self, connection: sa.Connection, uuids: list[str]) -> Rows:
-        mappings = self._lock(connection, cells.MAPPINGS, uuids)
-        # The request spec and the group belong to the instance in that other cell.
-        elsewhere = {
-            row["instance_uuid"].lower()
-            for row in mappings
-            if row["cell_id"] not in (None, self.cell_id)
-        }
-        if elsewhere and self.cell_id is None:
+    def _record(self, found: Found, sign: int) -> None:
+        counts = self._report.api_tables
+        with self._recording:
+            for name, rows in found.rows.items():
+                counts[name] = counts.get(name, 0) + sign * len(rows)
+        if found.others and self._cell_id is None:
             self._warn(
                 f"no cell in {cells.CELLS} is known to be this database, so instances"
                 " that are mapped to a cell keep their rows in the API database; use"
                 " the cell's URL as it is written there, or --all-cells"
             )
-        ours = [uuid for uuid in uuids if uuid.lower() not in elsewhere]
-        rows = {
-            name: self._lock(connection, name, ours)
-            for name in cells.INSTANCE_TABLES
-            if name in self._schema
-        }
-        for table, where in self._finders(rows):
-            connection.execute(self._dialect.delete(table, where, ("id",)))
-        return rows
-
-    def _lock(
-        self, connection: sa.Connection, name: str, uuids: list[str]
-    ) -> list[dict[str, Any]]:
-        table, dialect = self._schema[name], self._dialect
-        query = dialect.select_by(sa.select(table.sql), table, ("instance_uuid",))
-        query = dialect.locking(query, table, skip=False)
-        return [
-            dict(row)
-            for chunk in chunks(uuids, dialect.max_values)
-            for row in connection.execute(
-                query.where(table.sql.c.instance_uuid.in_(chunk))
-            ).mappings()
-        ]
-
-    def _finders(self, rows: Rows) -> Iterator[tuple[Table, Condition]]:
-        for name, found in rows.items():
-            table = self._schema[name]
-            for chunk in chunks([row["id"] for row in found], self._dialect.max_values):
-                yield table, table.sql.c.id.in_(chunk)
-
-    def _are_there(self, connection: sa.Connection, rows: Rows) -> bool:
-        # One transaction had them all, so the first few answer for the rest.
-        for table, where in self._finders(rows):
-            query = sa.select(table.sql.c.id).where(where)
-            locked = self._dialect.locking(query, table, skip=False)
-            return bool(connection.execute(locked).all())
-        return False
-
-    def _count(self, rows: Rows, sign: int) -> None:
-        counts = self._report.api_tables
-        for name, found in rows.items():
-            counts[name] = counts.get(name, 0) + sign * len(found)
 
     def _warn(self, warning: str) -> None:
-        if warning not in self._report.warnings:
-            LOG.warning("%s", warning)
-            self._report.warnings.append(warning)
-
-    @contextlib.contextmanager
-    def _in_turn(self) -> Iterator[None]:
-        with self._turn, cells.blaming_the_api_database():
-            self._deadline = time.monotonic() + _PATIENCE_SECONDS
-            yield
-
-    def _wait(self, seconds: float) -> None:
-        if time.monotonic() + seconds > self._deadline:
-            raise DatabaseError(
-                f"the database was out of reach for {_PATIENCE_SECONDS} seconds; check"
-                " that its server is up, and run again"
-            )
-        time.sleep(seconds)
+        with self._recording:
+            if warning not in self._report.warnings:
+                LOG.warning("%s", warning)
+                self._report.warnings.append(warning)
 
 
 class _Cleanup(Delivery):
-    def __init__(self, api: _ApiDatabase, cell: sa.Connection) -> None:
-        self._api = api
+    def __init__(self, cleaner: _Cleaner, cell: sa.Connection) -> None:
+        self._cleaner = cleaner
         self._cell = cell
         self._uuids: list[str] = []
-        self._removed: Rows = {}
+        self._removed: Found | None = None
 
     def add(self, table: Table, where: Condition) -> None:
-        found = self._cell.scalars(sa.select(table.sql.c.uuid).where(where))
-        self._uuids.extend(uuid for uuid in found if uuid is not None)
+        self._uuids += _uuids(self._cell, table, where)
 
     def seal(self) -> None:
         if self._uuids:
-            self._removed = self._api.remove(self._uuids)
+            self._removed = self._cleaner.remove(self._uuids)
 
     def settle(self, *, committed: bool | None) -> None:
         # The instances are still there and no longer locked: one may yet be revived.
-        if committed is False and any(self._removed.values()):
-            self._api.put_back(self._removed)
+        if committed is False and self._removed is not None:
+            self._cleaner.put_back(self._removed)

@@ -1,0 +1,254 @@
+"""``nova db archive_deleted_rows``, ``purge`` and ``purge-deleted-instances``."""
+
+import argparse
+import dataclasses
+import datetime
+import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from purge.cmd import options, running, signals, summary, targets
+from purge.cmd.config import Configuration
+from purge.cmd.dropins import common, dates, exits, nova_output
+from purge.cmd.dropins.exits import Failure
+from purge.cmd.targets import Outcome, Target
+from purge.db import arguments
+from purge.db.pacing import Pacing
+from purge.exception import InvalidInput
+from purge.report import Report
+
+_NOVA = common.Service("nova", bad_configuration=255, failed=255)
+
+_NO_API_DATABASE = (targets.NoApiDatabase, targets.ApiDatabaseDown)
+_MAX_ROWS = 1000
+_OLDER_THAN = 90
+
+_ARCHIVE = """\
+Move deleted rows into the shadow tables, each instance together with its other rows,
+and remove its mapping, request spec and group membership from the API database.
+
+Exit codes: 0 nothing moved, 1 rows moved, 2 bad --max_rows, 3 no API database,
+4 bad --before, 255 any other failure."""
+
+_PURGE = f"""\
+Delete archived rows from the shadow tables.
+
+{common.PERMANENT}
+
+Exit codes: 0 rows deleted, 1 neither --before nor --all, 2 bad --before, 3 nothing
+deleted, 4 the cells cannot be listed, 255 any other failure."""
+
+_PURGE_INSTANCES = """\
+Delete the instances that were deleted long ago, with the rows that belong to them,
+and nothing else. No copy goes into the shadow tables. An instance that is only in
+the SOFT_DELETED VM state can still be restored, and is never touched.
+
+WARNING: this is permanent. The instances are lost to audits, billing and usage
+reports, and a compute host that was down when one was deleted can no longer clean
+up after it. Take a backup, and try --dry first.
+
+Exit codes: 0 done, 2 bad argument, 255 any other failure."""
+
+_BEFORE = "such as 2026-01-31, '2026-01-31 12:00' (UTC), or what `date` prints"
+
+
+def register(commands: options.Commands) -> None:
+    db = _NOVA.add_to(commands)
+
+    parser = _NOVA.add_command(
+        db, "archive_deleted_rows", _archive, "move rows to shadow tables", _ARCHIVE
+    )
+    parser.add_argument(
+        "--max_rows",
+        type=int,
+        metavar="N",
+        help="the most to move from each table, not counting the rows that go with"
+        f" an instance (default: {_MAX_ROWS})",
+    )
+    parser.add_argument(
+        "--before", metavar="DATE", help=f"only rows deleted before this; {_BEFORE}"
+    )
+    parser.add_argument(
+        "--sleep",
+        type=int,
+        metavar="SECONDS",
+        help="with --until-complete, pause between transactions",
+    )
+    for flag, help_ in (
+        ("--until-complete", "move all; --max_rows is then the size of a batch"),
+        ("--purge", "if rows were moved, then empty ALL the shadow tables"),
+        ("--task-log", "also move task_log rows, which nothing flags, by updated_at"),
+        ("--verbose", "print the number of rows moved from each table"),
+    ):
+        parser.add_argument(flag, action="store_true", help=help_)
+    targets.add_all_cells(parser)
+
+    parser = _NOVA.add_command(db, "purge", _purge, "purge shadow tables", _PURGE)
+    parser.add_argument(
+        "--before", metavar="DATE", help=f"the rows older than this; {_BEFORE}"
+    )
+    parser.add_argument("--all", action="store_true", help="every row")
+    parser.add_argument(
+        "--verbose", action="store_true", help="print a line for each table"
+    )
+    targets.add_all_cells(parser)
+
+    parser = _NOVA.add_command(
+        db,
+        "purge-deleted-instances",
+        _purge_instances,
+        "delete old instances for good",
+        _PURGE_INSTANCES,
+        "--dry",
+    )
+    parser.add_argument(
+        "--older-than",
+        type=options.checked(_older_than),
+        default=_OLDER_THAN,
+        metavar="DAYS",
+        help=f"the days since an instance was deleted (default: {_OLDER_THAN})",
+    )
+    parser.add_argument(
+        "--max-number",
+        type=options.checked(lambda value: arguments.count("N", value)),
+        metavar="N",
+        help="the most instances to delete, in each cell (default: no limit)",
+    )
+    targets.add_all_cells(parser)
+
+
+def _older_than(value: object) -> float:
+    return arguments.number("DAYS", value, 0, arguments.LARGEST_AGE)
+
+
+def _cutoff(before: str, exit_code: int) -> datetime.datetime:
+    with exits.exiting_with(exit_code, InvalidInput):
+        # Nova keeps a row that was deleted at that very moment.
+        return dates.read(before) - datetime.timedelta.resolution
+
+
+def _archive(args: argparse.Namespace, configuration: Configuration) -> int:
+    max_rows = _MAX_ROWS if args.max_rows is None else args.max_rows
+    if not 0 <= max_rows <= arguments.LARGEST_COUNT:
+        raise Failure(
+            "Must supply a positive value for max_rows, of at most"
+            f" {arguments.LARGEST_COUNT}",
+            2,
+        )
+    with exits.exiting_with(3, InvalidInput):
+        if targets.api_url(configuration) is None:
+            raise InvalidInput(
+                "Failed to connect to API DB: [api_database] connection is not set;"
+                " set it, or archive this cell alone with 'purge-manage db archive'"
+            )
+    cutoff = arguments.cutoff(0) if args.before is None else _cutoff(args.before, 4)
+    pacing = _archive_pacing(args, configuration)
+
+    from purge.cmd.dropins.nova_variations import TaskLog
+
+    job = common.removal(
+        cutoff,
+        None if args.until_complete and max_rows else max_rows,
+        *([TaskLog(every_row=args.before is None)] if args.task_log else []),
+        archive=True,
+    )
+    with signals.deferred() as stop:
+        with exits.exiting_with(3, *_NO_API_DATABASE):
+            outcomes = running.run(args, configuration, job, stop, pacing)
+        common.log_outcomes([] if args.dry_run else outcomes)
+        if args.verbose or args.dry_run:
+            nova_output.print_archived(outcomes, dots=args.until_complete)
+        purged = []
+        if args.purge and _total(outcomes) and not stop():
+            purged = _empty_shadows(args, configuration, outcomes, stop)
+    targets.raise_failures(outcomes)
+    targets.raise_failures(purged)
+    return stop.exit_code or (1 if _total(outcomes) else 0)
+
+
+def _archive_pacing(args: argparse.Namespace, configuration: Configuration) -> Pacing:
+    sleep = args.sleep if args.until_complete else None
+    pacing = options.pacing(argparse.Namespace(sleep=sleep), configuration)
+    if not args.until_complete or not args.max_rows:
+        return pacing
+    if args.max_rows <= min(_MAX_ROWS, pacing.max_transaction_rows):
+        return dataclasses.replace(pacing, batch_size=args.max_rows)
+    # Batches that large may take too long, so they are still sized by the clock.
+    most = min(args.max_rows, pacing.max_transaction_rows)
+    size = pacing.batch_size and min(pacing.batch_size, most)
+    return dataclasses.replace(pacing, max_transaction_rows=most, batch_size=size)
+
+
+def _empty_shadows(
+    args: argparse.Namespace,
+    configuration: Configuration,
+    archived: Sequence[Outcome[Report]],
+    stop: Callable[[], bool],
+) -> list[Outcome[Report]]:
+    if args.dry_run:
+        print("The shadow tables would then be emptied, of these rows and all others.")
+        return []
+    if args.verbose:
+        print("Rows were archived, running purge...")
+    failed = [outcome.cell for outcome in archived if outcome.error]
+    if len(failed) == len(archived):
+        return []
+    return _purge_shadows(args, configuration, None, stop, skipped=failed)
+
+
+def _purge(args: argparse.Namespace, configuration: Configuration) -> int:
+    if args.before is None and not args.all:
+        raise Failure("Either --before or --all is required", 1)
+    cutoff = None if args.before is None else _cutoff(args.before, 2)
+    with signals.deferred() as stop, exits.exiting_with(4, *_NO_API_DATABASE):
+        outcomes = _purge_shadows(args, configuration, cutoff, stop)
+    targets.raise_failures(outcomes)
+    return stop.exit_code or (0 if _total(outcomes) else 3)
+
+
+def _purge_shadows(
+    args: argparse.Namespace,
+    configuration: Configuration,
+    cutoff: datetime.datetime | None,
+    stop: Callable[[], bool],
+    skipped: Sequence[object] = (),
+) -> list[Outcome[Report]]:
+    def job(context: Any, target: Target, keywords: dict[str, Any]) -> Report:
+        from purge.db.shadows import purging
+
+        if target.cell in skipped:
+            return Report(arguments.cutoff(0))
+        return purging.purge_shadows(context, cutoff, engine=target.engine, **keywords)
+
+    outcomes = running.run(args, configuration, job, stop, with_api=False)
+    if args.verbose or args.dry_run:
+        nova_output.print_purged(outcomes, dated=cutoff is not None)
+    return outcomes
+
+
+def _purge_instances(args: argparse.Namespace, configuration: Configuration) -> int:
+    from purge.cmd.dropins.nova_variations import InstanceList, OnlyInstances
+
+    cutoff = arguments.cutoff(args.older_than)
+    with (
+        signals.deferred() as stop,
+        tempfile.SpooledTemporaryFile(2**20, "w+", encoding="utf-8") as listing,
+    ):
+
+        def job(context: Any, target: Target, keywords: dict[str, Any]) -> Report:
+            label = f"{target.cell}  " if target.cell else ""
+            variations = OnlyInstances(), InstanceList(listing, label, args.max_number)
+            remove = common.removal(
+                cutoff, args.max_number, *variations, tables=["instances"]
+            )
+            return remove(context, target, keywords)
+
+        outcomes = running.run(args, configuration, job, stop)
+        nova_output.print_listing(listing)
+        summary.print_outcomes(outcomes, "table")
+    targets.raise_failures(outcomes)
+    return stop.exit_code
+
+
+def _total(outcomes: Sequence[Outcome[Report]]) -> int:
+    return sum(outcome.value.total for outcome in outcomes if outcome.value)
