@@ -170,6 +170,10 @@ class Dialect(abc.ABC):
         """
         return query
 
+    def current(self, query: Query) -> Query:
+        """Make a query in a writing transaction see all that is committed by now."""
+        return query
+
     def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
         """Delete rows, found through an index on the columns ``by`` if there is one."""
         return sa.delete(table.sql).where(where)

@@ -213,6 +213,10 @@ class MySQL(Dialect):
             query = SkippingSelect.like(query)
         return query.with_for_update(skip_locked=skip)
 
+    def current(self, query: Query) -> Query:
+        # Under REPEATABLE READ, only a locking read looks past the snapshot.
+        return query if self.deletes_by_range else query.with_for_update(read=True)
+
     def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
         index = _index_name(table, by)
         if index is None:

@@ -255,7 +255,7 @@ class Removal:
     def _referrers(
         self, link: Link, columns: Sequence[sa.ColumnElement[object]], most: int
     ) -> list[Values]:
-        query = (
+        query = self._dialect.current(
             sa.select(*columns)
             .select_from(self._plan.tables[link.child].sql)
             .limit(most)
@@ -282,7 +282,7 @@ class Removal:
 
     def _count(self, table: Table, where: Condition) -> int:
         query = sa.select(sa.func.count()).select_from(table.sql).where(where)
-        return self.connection.execute(query).scalar_one()
+        return int(self.connection.execute(self._dialect.current(query)).scalar_one())
 
     def _deleted(
         self, table: Table, where: Condition, count: int, left: int = 0

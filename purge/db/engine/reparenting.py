@@ -101,6 +101,7 @@ def _heirs(
     query = sa.select(*rules.exact(lower, names), *rules.exact(upper, names)).join_from(
         lower.sql, upper.sql, rules.joined(lineage, lower, upper)
     )
+    query = rules.dialect.current(query)
     above = {
         row[:width]: row[width:]
         for found in rules.having(lower, names, parents)
