@@ -61,7 +61,7 @@ def shell(options: argparse.Namespace) -> int:
         url = images.as_text(track.url)
         print(f"{tables.describe(dataset)}\nexport {_URL_VARIABLE}={url}", flush=True)
         if options.command:
-            environment = {**installation.environment(), _URL_VARIABLE: url}
+            environment = {**racing.environment(), _URL_VARIABLE: url}
             return subprocess.call(options.command, shell=True, env=environment)
         print("Ctrl-C stops the server and removes the copy.", flush=True)
         while True:

@@ -14,6 +14,7 @@ from tools.bench.shapes import SHAPES, Rows, Shape
 #: Part of each cached image's name.
 FORMAT = 1
 AGE_IN_DAYS = 30
+FEWEST_RESOURCES = 20
 
 #: Which resources are deleted, by their number. The first never is.
 _DELETED: dict[str, Callable[[Expression], Expression]] = {

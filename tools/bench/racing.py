@@ -1,7 +1,9 @@
 """Runs contenders on fresh copies, measures them, and checks what they left."""
 
+import compileall
 import contextlib
 import dataclasses
+import hashlib
 import json
 import os
 import pathlib
@@ -15,7 +17,7 @@ import sqlalchemy as sa
 
 from tools.bench import cache, images, watching
 from tools.bench.contenders import CONTENDERS, PROGRAMS, Commands, Contender, Track
-from tools.bench.datasets import Tables
+from tools.bench.datasets import FEWEST_RESOURCES, Dataset, Tables
 from tools.services import installation
 from tools.services.catalog import SERVICES
 
@@ -47,6 +49,32 @@ def track(built: cache.Built, extra: Sequence[str] = ()) -> Iterator[Track]:
         yield Track(built, url, config, pathlib.Path(scratch), list(extra))
 
 
+def environment() -> dict[str, str]:
+    # Without its bytecode, a program takes several times as long to start.
+    variables = installation.environment()
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)
+    return variables
+
+
+def compile_ours() -> None:
+    compileall.compile_dir(_ROOT / "purge", quiet=2)
+
+
+def rehearse(dataset: Dataset, names: Sequence[str], timeout: float) -> None:
+    """Run contenders on a few rows, once, so that their libraries are compiled."""
+    python = hashlib.sha256(sys.prefix.encode()).hexdigest()[:8]
+    done = cache.home() / "rehearsed" / "-".join([python, dataset.backend, *names])
+    if done.exists():
+        return
+    few = dataclasses.replace(dataset, resources=FEWEST_RESOURCES)
+    # A failure will show in the race, which reports it.
+    with track(cache.built(few)) as on, contextlib.suppress(Failed):
+        for name in names:
+            run(name, on, timeout)
+        done.parent.mkdir(exist_ok=True)
+        done.touch()
+
+
 def run(name: str, on: Track, timeout: float) -> Sample:
     contender = CONTENDERS[name]
     commands = contender.commands(on)
@@ -75,7 +103,7 @@ def _time(commands: Commands, scratch: pathlib.Path, timeout: float) -> list[flo
             stdout=out,
             stderr=err,
             cwd=_ROOT,
-            env=installation.environment(),
+            env=environment(),
             process_group=0,
         )
     try:

@@ -37,22 +37,22 @@ class Schedule:
         booking.suites[suite] = entry
 
     def run(self, timeout: float, extra: Sequence[str]) -> None:
-        # All are built first, so that no building comes between two sides of a ratio.
-        for built in [cache.built(dataset) for dataset in self.races]:
-            print(f"\n{tables.describe(built.dataset)}", flush=True)
-            self._results.note_server(BACKENDS[built.dataset.backend], built.version)
-            race = self.races[built.dataset]
+        # All is made ready first, so that nothing comes between two sides of a ratio.
+        ready = [cache.built(dataset) for dataset in self.races]
+        racing.compile_ours()
+        for dataset, race in self.races.items():
             for name, booking in race.items():
                 if obstacle := CONTENDERS[name].obstacle:
                     self._give_up(name, booking, f"skipped: {obstacle}")
+            for names in _due(race, turn=0):
+                racing.rehearse(dataset, names, timeout)
+
+        for built in ready:
+            print(f"\n{tables.describe(built.dataset)}", flush=True)
+            self._results.note_server(BACKENDS[built.dataset.backend], built.version)
+            race = self.races[built.dataset]
             for turn in range(max(booking.runs for booking in race.values())):
-                due = [
-                    name
-                    for name, booking in race.items()
-                    if turn < booking.runs and not booking.outcome.trouble
-                ]
-                for first in (name for name in due if not CONTENDERS[name].after):
-                    names = [first, *(n for n in due if CONTENDERS[n].after == first)]
+                for names in _due(race, turn):
                     self._run_on_one_copy(built, names, timeout, extra)
 
     def _run_on_one_copy(
@@ -80,6 +80,20 @@ class Schedule:
         print(f"  {CONTENDERS[name].label:24} {line}", flush=True)
         for suite, entry in booking.suites.items():
             self._results.put(suite, entry, booking.outcome)
+
+
+def _due(race: dict[str, Booking], turn: int) -> list[list[str]]:
+    """Return who runs in this turn, with those that share a copy together."""
+    due = [
+        name
+        for name, booking in race.items()
+        if turn < booking.runs and not booking.outcome.trouble
+    ]
+    return [
+        [first, *(name for name in due if CONTENDERS[name].after == first)]
+        for first in due
+        if CONTENDERS[first].after is None
+    ]
 
 
 def _in_a_line(sample: racing.Sample) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 
-from tools.bench.datasets import Dataset
+from tools.bench.datasets import FEWEST_RESOURCES, Dataset
 from tools.bench.images import BACKENDS
 from tools.services.catalog import SERVICES
 
@@ -16,7 +16,6 @@ _FULL = {
     "designate": 24_000,
 }
 _SMALL = 2_000
-_FEWEST = 20
 _MEGABYTES = 150
 
 #: Each service's own command, and ours that does the same work.
@@ -146,7 +145,9 @@ class Suite:
     runs: int = 3
 
     def comparisons(self, scale: float) -> list[Comparison]:
-        return list(self._comparisons(lambda size: max(_FEWEST, round(size * scale))))
+        return list(
+            self._comparisons(lambda size: max(FEWEST_RESOURCES, round(size * scale)))
+        )
 
     def entries(self, scale: float) -> list[Entry]:
         pairs = ((it.against, it.entry) for it in self.comparisons(scale))

@@ -8,9 +8,10 @@ from oslo_service import backend
 def main(cutoff: str, limit: str, *options: str) -> None:
     # As Designate's own commands do, before they import anything of it.
     backend.init_backend(backend.BackendType.THREADING)
-    from designate import conf, context, storage
+    from designate import conf, context, policy, storage
 
     conf.CONF(list(options), project="designate")
+    policy.init()
     admin = context.DesignateContext.get_admin_context(all_tenants=True)
     zones = storage.get_storage()
     criterion = {
