@@ -5,7 +5,6 @@ run ``db index --create``, they replace what it built, so that every deployment 
 with the same schema.
 """
 
-import contextlib
 from collections.abc import Sequence
 
 from alembic import op
@@ -52,15 +51,10 @@ def drop_index(table: str, columns: Sequence[str]) -> None:
 
 def _change(table: Table, columns: Columns, *, wanted: bool) -> None:
     name = needs.conventional_name(table.name, columns)
-    changes = [building.Change(table, name, columns, wanted)]
+    building.apply(op.get_bind(), building.Change(table, name, columns, wanted))
     if wanted:
         replaced = needs.own_name(table.name, columns)
-        changes.append(building.Change(table, replaced, columns, wanted=False))
-    with contextlib.ExitStack() as stack:
-        if indexing.indexer_for(op.get_bind().engine.url).needs_autocommit:
-            stack.enter_context(op.get_context().autocommit_block())
-        for change in changes:
-            building.apply(op.get_bind(), change)
+        building.apply(op.get_bind(), building.Change(table, replaced, columns, False))
 
 
 def _look_up(name: str, columns: Sequence[str]) -> tuple[Table, Columns]:

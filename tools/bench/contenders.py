@@ -77,7 +77,9 @@ def _export(track: Track) -> Commands:
 
 
 def _restore(track: Track) -> Commands:
-    return _purge_manage(track, "restore", "--from", str(track.scratch / "export"))
+    return _purge_manage(
+        track, "restore", "--all", "--from", str(track.scratch / "export")
+    )
 
 
 def _bare_delete(track: Track) -> Commands:
@@ -133,7 +135,7 @@ CONTENDERS = {
     "workers": Contender("db purge --workers 2", _ours("purge", "--workers", "2")),
     "dry-run": Contender("db purge --dry-run", _ours("purge", "--dry-run"), "all"),
     "export": Contender("db purge --export", _export),
-    "restore": Contender("db restore --from", _restore, "all", after="export"),
+    "restore": Contender("db restore --all", _restore, "all", after="export"),
     "archive": Contender("db archive", _ours("archive"), archives=True),
     "index": Contender(
         "db index --create", lambda t: _purge_manage(t, "index", "--create"), "all"

@@ -93,7 +93,7 @@ def _growth(scaled: Scale) -> Iterator[Comparison]:
         ] + [
             (_dataset("held", backend, scaled(20_000)), "purge"),
             (Dataset("no-index", backend, scaled(20_000)), "purge"),
-            (Dataset("chain", backend, scaled(5_000), "tail", indexed=True), "purge"),
+            (Dataset("chain", backend, scaled(10_000), "tail", indexed=True), "purge"),
         ]
         for data, name in cases:
             tenfold = dataclasses.replace(data, resources=10 * data.resources)

@@ -41,13 +41,11 @@ class HalfBuilt:
 class Indexer:
     """SQLite's way. It has one writer at a time, and a build is one."""
 
-    #: Whether the statements fail inside a transaction.
-    needs_autocommit = False
     _options: Mapping[str, Any] = {}
 
     @contextlib.contextmanager
-    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
-        """Limit a connection's waits for locks, and afterwards put it back."""
+    def prepared(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+        """Make a connection ready for the statements, and afterwards put it back."""
         yield
 
     def half_built(self, connection: sa.Connection) -> list[HalfBuilt]:
@@ -68,7 +66,7 @@ class Indexer:
 
 class _MySQL(Indexer):
     @contextlib.contextmanager
-    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+    def prepared(self, connection: sa.Connection, patience: float) -> Iterator[None]:
         # Writers queue behind whoever waits for the table's metadata lock.
         setting = sa.text("SET SESSION lock_wait_timeout = :seconds")
         before = connection.scalar(sa.text("SELECT @@lock_wait_timeout"))
@@ -87,22 +85,27 @@ class _MySQL(Indexer):
 
 
 class _PostgreSQL(Indexer):
-    needs_autocommit = True
     _options = {"postgresql_concurrently": True}
 
     @contextlib.contextmanager
-    def waiting(self, connection: sa.Connection, patience: float) -> Iterator[None]:
+    def prepared(self, connection: sa.Connection, patience: float) -> Iterator[None]:
         # No writer queues behind these waits, and giving up throws the build away.
         settings = {"lock_timeout": f"{patience * 1000:.0f}", "statement_timeout": "0"}
         before = connection.execute(
             sa.select(*map(sa.func.current_setting, settings))
         ).one()
-        _configure(connection, settings)
+        # CONCURRENTLY fails in a transaction. This goes through the driver, since a
+        # service runs its migrations in one that SQLAlchemy would not let us end.
+        driver: Any = connection.connection.dbapi_connection
+        driver.commit()
+        autocommit, driver.autocommit = driver.autocommit, True
         try:
+            _configure(connection, settings)
             yield
         finally:
             if not connection.invalidated:
                 _configure(connection, dict(zip(settings, before, strict=True)))
+                driver.autocommit = autocommit
 
     def half_built(self, connection: sa.Connection) -> list[HalfBuilt]:
         return [

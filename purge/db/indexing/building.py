@@ -61,7 +61,7 @@ def without(
 
 
 def apply(connection: sa.Connection, change: Change) -> None:
-    """Make a change. The connection commits by itself if the indexer needs that."""
+    """Make a change. Except on SQLite, this commits the connection's transaction."""
     url = connection.engine.url
     dialect, indexer = dialects.for_url(url), indexing.indexer_for(url)
     deadline = time.monotonic() + session.PATIENCE_SECONDS
@@ -88,7 +88,7 @@ def _attempt(
         (found.table, found.name) == (change.table.name, change.name)
         for found in indexer.half_built(connection)
     )
-    with indexer.waiting(connection, session.PATIENCE_SECONDS):
+    with indexer.prepared(connection, session.PATIENCE_SECONDS):
         for statement in change.statements(
             indexer, exists=exists or broken, works=exists and not broken
         ):

@@ -155,8 +155,6 @@ def _take(
 def _apply(engine: sa.Engine, change: building.Change) -> None:
     try:
         with engine.connect() as connection:
-            if indexing.indexer_for(engine.url).needs_autocommit:
-                connection.execution_options(isolation_level="AUTOCOMMIT")
             building.apply(connection, change)
             connection.commit()
     except faults.ERRORS as error:

@@ -159,7 +159,8 @@ class BuildingTest(IndexTestCase):
 
     def test_long_odd_and_similar_names(self):
         stem = 'a "long" `name` 50%' + "é" * 10 + "x" * 20
-        columns = [stem + "1", stem + "2", "order"]
+        # SQLAlchemy misreads a backtick in the name of a MySQL column.
+        columns = [*(stem.replace("`", "") + end for end in "12"), "order"]
         self.table(stem, *(sa.Column(name, sa.Integer) for name in columns))
         self.links += [holds(f"{stem}.{name}", "volumes.id") for name in columns]
         listed = [index for index in self.missing() if index.table == stem]
@@ -314,13 +315,13 @@ class CommandTest(IndexTestCase):
 class MigrationTest(IndexTestCase):
     @contextlib.contextmanager
     def migrating(self, **options):
-        with self.engine.connect() as connection:
+        # As the services do: in a transaction that alembic did not begin.
+        with self.engine.begin() as connection:
             context = alembic_migration.MigrationContext.configure(
                 connection, opts=options
             )
             with operations.Operations.context(context), context.begin_transaction():
-                yield
-            connection.commit()
+                yield connection
 
     def test_upgrade_twice_and_downgrade(self):
         for _ in range(2):
@@ -331,6 +332,14 @@ class MigrationTest(IndexTestCase):
         with self.migrating():
             migration.drop_index("notes", ["volume_id"])
         self.assertEqual([], self.index_names("notes"))
+
+    def test_what_follows_it_is_in_a_transaction_again(self):
+        with contextlib.suppress(KeyError), self.migrating() as connection:
+            migration.create_index("notes", ["volume_id"])
+            connection.execute(self.notes.insert().values(id=1))
+            raise KeyError
+        with self.engine.connect() as connection:
+            self.assertEqual([], connection.execute(self.notes.select()).all())
 
     def test_it_replaces_what_an_operator_built(self):
         self.create()
