@@ -1,11 +1,12 @@
 """Reads the key by which a person or a caller names one row."""
 
 import contextlib
+import difflib
 from collections.abc import Mapping
 
 from purge.db import filters
 from purge.exception import InvalidInput
-from purge.schema.tables import Table
+from purge.schema.tables import Schema, Table
 
 #: The value that each of some columns must have.
 Key = dict[str, object]
@@ -32,6 +33,14 @@ def readings(table: Table, key: object) -> list[Key]:
     if found := _bare(table, key):
         return found
     raise _unreadable(table, key)
+
+
+def table_named(schema: Schema, name: str) -> Table:
+    if name not in schema:
+        close = difflib.get_close_matches(str(name), schema, n=1)
+        remedy = f"did you mean {close[0]!r}?" if close else "check its spelling"
+        raise InvalidInput(f"the database has no table {name!r}; {remedy}")
+    return schema[name]
 
 
 def describe(key: Mapping[str, object]) -> str:

@@ -4,7 +4,7 @@ import errno
 import os
 import pathlib
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import BinaryIO
 
 from purge.db.export import folder, records
@@ -23,7 +23,7 @@ class _Broken(Exception):
 
 def rows_of(
     path: pathlib.Path, warn: Callable[[str], None], checkpoint: Callable[[], None]
-) -> Iterator[tuple[Batch, Row]]:
+) -> Generator[tuple[Batch, Row], None, None]:
     """Yield the rows of each whole member, each with its batch."""
     batch: Batch | None = None
     ended, number = False, 0

@@ -1,9 +1,105 @@
-from typing import Any
+"""The public calls that restore."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any, TypedDict, Unpack, cast
+
+import sqlalchemy as sa
+
+from purge.db import access, dialects, discovery, keys, scratch
+from purge.db.control import Control, Stopped
+from purge.db.restoring.from_export import Export
+from purge.db.restoring.report import RestoreReport
+from purge.db.restoring.restorer import Restorer
+from purge.db.session import Session
+from purge.exception import DatabaseError
+from purge.profiles.loading import ProfileSource, load_profile
+from purge.report import Progress, Report
+from purge.schema.graph import Graph
 
 
-def restore(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+class Options(TypedDict, total=False):
+    engine: sa.Engine | None
+    profile: ProfileSource | None
+    should_stop: Callable[[], bool] | None
+    on_progress: Callable[[Progress], None] | None
 
 
-def restore_export(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+def restore(
+    context: Any,
+    table: str,
+    key: object,
+    *,
+    export: str | os.PathLike[str] | None = None,
+    **options: Unpack[Options],
+) -> RestoreReport:
+    """Bring back a row, its parts and the removed rows that they refer to.
+
+    They are moved out of the shadow tables, or copied from the folder ``export``,
+    in one transaction, and are still flagged as deleted.
+
+    :raises RowNotFound: if no kept row has the key.
+    :raises KeyClash: if a row cannot come back. Nothing was changed.
+    """
+    _require_access(context)
+    source = None if export is None else Export(export)
+    report = RestoreReport(source=str(source.path) if source else None)
+
+    def work(restorer: Restorer, graph: Graph) -> None:
+        found = keys.table_named(graph.tables, table)
+        if source is None:
+            restorer.from_shadows(found, keys.readings(found, key))
+        else:
+            restorer.from_export(source, found, keys.readings(found, key))
+
+    return _run(work, report, **options)
+
+
+def restore_export(
+    context: Any, export: str | os.PathLike[str], **options: Unpack[Options]
+) -> RestoreReport:
+    """Bring back every row of an export, in transactions of whole families.
+
+    A family that cannot come back is left, and the report says why.
+    """
+    _require_access(context)
+    source = Export(export)
+    report = RestoreReport(source=str(source.path))
+    return _run(lambda restorer, _: restorer.whole_export(source), report, **options)
+
+
+def _require_access(context: Any) -> None:
+    access.require_admin(context)
+    access.require_no_transaction(context)
+
+
+def _run(
+    work: Callable[[Restorer, Graph], None],
+    report: RestoreReport,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> RestoreReport:
+    chosen = None if profile is None else load_profile(profile)
+    engine = engine or access.global_engine()
+    dialect = dialects.for_url(engine.url)
+    control = Control(cast(Report, report), None, should_stop, on_progress)
+    try:
+        with Session(engine, dialect, control.wait) as session, scratch.guarded():
+            graph = discovery.graph_of(session.read(dialect.read_schema), chosen)
+            report.profile = graph.profile.name
+            restorer = Restorer(session, dialect, graph, control, report)
+            with contextlib.closing(restorer):
+                work(restorer, graph)
+        report.complete = not any(table.left for table in report.tables.values())
+    except Stopped as stop:
+        report.stopped = stop.reason
+    except DatabaseError as error:
+        report.stopped, error.report = "error", cast(Report, report)
+        raise
+    finally:
+        report.seconds = control.elapsed
+    return report

@@ -27,7 +27,7 @@ class Archiving(Variation):
         plan = rules.plan
         shadows = fitness.shadows_of(plan.graph)
         self._shadows = {it: shadows[it] for it in plan.purgeable if it in shadows}
-        if not self._shadows:
+        if shadows.keys().isdisjoint(plan.graph.listed):
             raise InvalidInput(
                 f"this database has no {SHADOW_PREFIX}<table> tables to archive into;"
                 " to keep a copy of the rows, use 'db purge --export DIR'"

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import sqlalchemy as sa
 from oslo_db import exception as oslo
 
-from purge.db.dialects.base import Expression
+from purge.db.dialects.base import Expression, Query
 from purge.schema.tables import Table
 
 #: A column's value as it travels. What is none of the others goes as the database's
@@ -81,6 +81,10 @@ class Copier(abc.ABC):
         return column
 
     # Statements
+
+    def pinning(self, query: Query) -> Query:
+        """Keep the parents that a query finds, where ``insert_together`` would not."""
+        return query
 
     def insert(self, table: Table, names: Iterable[str]) -> sa.Insert:
         """Start an INSERT that stores what it is given, in numbered columns too."""

@@ -105,6 +105,9 @@ class MySQLCopier(Copier):
             return sa.cast(column, sa.CHAR)
         return column
 
+    def pinning(self, query: Query) -> Query:
+        return query.with_for_update(read=True)
+
     def insert_together(
         self, connection: sa.Connection, rows: Sequence[tuple[Table, Record]]
     ) -> None:

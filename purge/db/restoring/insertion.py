@@ -1,0 +1,160 @@
+"""Inserts the selected rows, each after those that it refers to."""
+
+import itertools
+import json
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+import sqlalchemy as sa
+
+from purge.db.dialects.copying import Record
+from purge.db.dialects.copying.base import is_computed
+from purge.db.engine import components
+from purge.db.restoring.matching import Matcher
+from purge.db.restoring.stage import PAGE, Stage, Staged
+from purge.exception import InvalidInput
+from purge.schema import ordering
+from purge.schema.graph import Graph
+from purge.schema.tables import Table
+
+_TURNS = """
+SELECT turn FROM taken CROSS JOIN row ON id = row
+WHERE missing AND NOT blocked AND tbl IN (SELECT value FROM json_each(?)) ORDER BY turn
+"""
+_NEXT_PARENT = """
+SELECT min(above.turn) FROM taken CROSS JOIN ref USING (row)
+CROSS JOIN link ON link.id = ref.link CROSS JOIN taken AS above ON above.row = parent
+CROSS JOIN row ON row.id = parent
+WHERE taken.turn = ?1 AND above.turn > ?2 AND enforced AND above.missing
+AND NOT above.blocked AND tbl IN (SELECT value FROM json_each(?3))
+"""
+
+
+def parents_first(graph: Graph) -> list[list[str]]:
+    edges = [(link.child, link.parent) for link in graph.links]
+    return ordering.children_first(list(graph.tables), edges)[::-1]
+
+
+def without_defaults(table: Table, record: Record) -> Record:
+    """Leave out the NULLs of columns that have since come to need a value."""
+    columns = table.sql.c
+    return {
+        name: value
+        for name, value in record.items()
+        if value is not None
+        or name not in columns
+        or columns[name].nullable
+        or columns[name].server_default is None
+    }
+
+
+def require_fillable(table: Table, names: Collection[str]) -> None:
+    for column in table.sql.c:
+        optional = column.nullable or column.server_default is not None
+        if column.name not in names and not optional and not _numbers_rows(column):
+            raise InvalidInput(
+                f"{table.name}.{column.name} was added after these rows went, and is"
+                " NOT NULL without a default; give it one, and restore again"
+            )
+
+
+def _numbers_rows(column: sa.Column[object]) -> bool:
+    return column.info["reflected"].get("autoincrement") is True
+
+
+class Inserter:
+    def __init__(
+        self,
+        matcher: Matcher,
+        stage: Stage,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._graph = matcher.graph
+        self._copier = matcher.copier
+        self._stage = stage
+        self._warn = warn
+        self._groups = parents_first(self._graph)
+        #: A row with a key that the latest call inserted, if there was one.
+        self.evidence: tuple[Table, Record] | None = None
+
+    def insert(self, connection: sa.Connection) -> None:
+        """Insert the rows of the stage's current selection."""
+        self.evidence = None
+        db = self._stage.db
+        query = "SELECT DISTINCT tbl FROM taken CROSS JOIN row ON id = row"
+        present = {name for (name,) in db.execute(query)}
+        for group in self._groups:
+            if present.isdisjoint(group):
+                continue
+            for is_cycle, pieces in itertools.groupby(
+                self._pieces(group), lambda piece: len(piece) > 1
+            ):
+                if is_cycle:
+                    for piece in pieces:
+                        rows = list(self._rows(piece))
+                        self._copier.insert_together(connection, rows)
+                        self._inserted(connection, rows)
+                else:
+                    self._insert_in_order(
+                        connection, itertools.chain.from_iterable(pieces)
+                    )
+
+    def _pieces(self, group: list[str]) -> Iterator[list[int]]:
+        """Yield the rows' turns, parents first and those of a cycle together."""
+        db, names = self._stage.db, json.dumps(group)
+        turns = (turn for (turn,) in db.execute(_TURNS, [names]))
+        if not any({k.child, k.parent} <= {*group} for k in self._graph.links):
+            return ([turn] for turn in turns)
+
+        def next_parent(turn: int, after: int) -> int | None:
+            found: int | None
+            (found,) = db.execute(_NEXT_PARENT, [turn, after, names]).fetchone()
+            return found
+
+        (last,) = db.execute("SELECT max(turn) FROM taken").fetchone()
+        return components.dependencies_first(turns, next_parent, last)
+
+    def _insert_in_order(self, connection: sa.Connection, turns: Iterable[int]) -> None:
+        for (table, names), alike in itertools.groupby(
+            self._rows(turns), lambda row: (row[0], tuple(row[1]))
+        ):
+            while rows := list(itertools.islice(alike, PAGE)):
+                statement = self._copier.insert(table, names)
+                connection.execute(statement, [record for _, record in rows])
+                self._inserted(connection, rows)
+
+    def _rows(self, turns: Iterable[int]) -> Iterator[tuple[Table, Record]]:
+        query = "SELECT row, missing FROM taken WHERE turn = ?"
+        for turn in turns:
+            id_, missing = self._stage.db.execute(query, [turn]).fetchone()
+            (row,) = self._stage.rows("id = ?", [id_])
+            yield from itertools.repeat(self._fitted(row), missing)
+
+    def _fitted(self, row: Staged) -> tuple[Table, Record]:
+        """Return a row as its table now takes it."""
+        table = self._graph.tables[row.table]
+        columns, record = table.sql.c, {}
+        for name, value in without_defaults(table, row.record).items():
+            if name not in columns:
+                if value is not None:
+                    self._warn(
+                        f"{table.name} has no column {name}; its values are left out"
+                    )
+            elif not is_computed(columns[name]):
+                record[name] = value
+        if len(record) < len(columns):
+            require_fillable(table, record)
+        return table, record
+
+    def _inserted(
+        self, connection: sa.Connection, rows: list[tuple[Table, Record]]
+    ) -> None:
+        for table in {table for table, _ in rows}:
+            records = [record for it, record in rows if it is table]
+            if table.key and all(name in records[0] for name in table.key):
+                self.evidence = table, records[0]
+            for column in filter(_numbers_rows, table.sql.c):
+                values = (record.get(column.name) for record in records)
+                if used := [value for value in values if isinstance(value, int)]:
+                    self._copier.raise_counter(
+                        connection, table, column.name, max(used)
+                    )

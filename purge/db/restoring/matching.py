@@ -1,0 +1,185 @@
+"""Compares stored values with each other, and with those of the live tables."""
+
+import collections
+import datetime
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from purge.db import keys
+from purge.db.dialects.base import Condition, Query
+from purge.db.dialects.copying import Copier, Record, Value
+from purge.db.rules import chunks
+from purge.schema.graph import Graph, Link
+from purge.schema.tables import Columns, Table
+
+_ROWS_IN_A_STATEMENT = 200
+_KEYLESS_ROWS_IN_A_STATEMENT = 25
+#: Types that every database can test for equality.
+_PLAIN = (sa.Integer, sa.String, sa.DateTime, sa.Boolean, sa.Uuid)
+
+
+class Presence(NamedTuple):
+    #: How many rows of the table have just these values.
+    copies: int = 0
+    #: The unique key that another row has taken, if any.
+    taken: Columns = ()
+
+
+class Matcher:
+    def __init__(
+        self, graph: Graph, copier: Copier, caseless: Collection[tuple[str, str]]
+    ) -> None:
+        self.graph = graph
+        self.copier = copier
+        self._caseless = caseless
+
+    # Values among themselves
+
+    def name(self, table: str, columns: Columns, values: Iterable[Value]) -> str | None:
+        """Return text that is equal where these columns would take values to be."""
+        words = []
+        for column, value in zip(columns, values, strict=True):
+            if value is None:
+                return None
+            word = str(int(value) if isinstance(value, bool) else value)
+            folds = (table, column) in self._caseless
+            words.append(word.rstrip(" ").casefold() if folds else word)
+        return "\0".join(words)
+
+    def own_name(self, table: str, columns: Columns, record: Record) -> str | None:
+        return self.name(table, columns, map(record.get, columns))
+
+    def referred_name(self, link: Link, record: Record) -> str | None:
+        values = map(record.get, link.columns)
+        return self.name(link.parent, link.parent_columns, values)
+
+    def has_key(self, table: str, record: Record, key: keys.Key) -> bool:
+        return all(
+            self.own_name(table, (column,), record)
+            in {self.name(table, (column,), [it]) for it in _spellings(value)}
+            for column, value in key.items()
+        )
+
+    # Conditions
+
+    def keyed(self, table: Table, key: keys.Key) -> Condition:
+        spellings = itertools.product(*map(_spellings, key.values()))
+        return self._one_of(table, tuple(key), list(spellings))
+
+    def having(
+        self, table: Table, columns: Columns, records: Iterable[Record], by: Columns
+    ) -> Iterator[Condition]:
+        """Match the rows whose ``columns`` have the values of the records' ``by``."""
+        rows = dict.fromkeys(tuple(map(record.get, by)) for record in records)
+        usable = [row for row in rows if None not in row]
+        for chunk in chunks(usable, _ROWS_IN_A_STATEMENT):
+            yield self._one_of(table, columns, chunk)
+
+    def _one_of(
+        self, table: Table, names: Columns, rows: Sequence[Sequence[Value]]
+    ) -> Condition:
+        columns = [self.copier.comparable(table.sql.c[name]) for name in names]
+        # MySQL would compare text with a number as numbers, and 'abc' is then 0.
+        textual = [isinstance(table.sql.c[name].type, sa.String) for name in names]
+        rows = [
+            [
+                str(value) if is_text and type(value) is int else value
+                for value, is_text in zip(row, textual, strict=True)
+            ]
+            for row in rows
+        ]
+        if len(names) == 1 and [None] not in rows:
+            return columns[0].in_([value for (value,) in rows])
+        return sa.or_(
+            *(
+                sa.and_(
+                    sa.true(),
+                    *(
+                        it.is_(None)
+                        if value is None
+                        else it == sa.literal(value, it.type)
+                        for it, value in zip(columns, row, strict=True)
+                    ),
+                )
+                for row in rows
+            )
+        )
+
+    # The live tables
+
+    def select(self, table: Table, names: Iterable[str]) -> Query:
+        return sa.select(*(self.copier.readable(table.sql.c[name]) for name in names))
+
+    def without_parent(
+        self, connection: sa.Connection, link: Link, records: Sequence[Record]
+    ) -> list[int]:
+        """Return the places of the records that refer to a row that is not there."""
+        parent, columns = self.graph.tables[link.parent], link.parent_columns
+        query = self.select(parent, columns)
+        query = self.copier.pinning(query) if link.foreign_key else query.distinct()
+        found: set[str | None] = {None}
+        for where in self.having(parent, columns, records, link.columns):
+            rows = connection.execute(query.where(where))
+            found.update(self.name(link.parent, columns, row) for row in rows)
+        names = (self.referred_name(link, record) for record in records)
+        return [place for place, name in enumerate(names) if name not in found]
+
+    def by_unique_keys(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> list[Presence]:
+        found: dict[int, Presence] = {}
+        for key in dict.fromkeys(it.columns for it in table.indexes if it.unique):
+            sought = {n: it for n, it in enumerate(records) if n not in found}
+            twins = {
+                self.own_name(table.name, key, row): row
+                for where in self.having(table, key, sought.values(), key)
+                for row in self._read(connection, table, where)
+            }
+            for place, record in sought.items():
+                if twin := twins.get(self.own_name(table.name, key, record)):
+                    same = _agree(twin, record)
+                    found[place] = Presence(copies=1) if same else Presence(taken=key)
+        return [found.get(place, Presence()) for place in range(len(records))]
+
+    def copies(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> collections.Counter[int]:
+        """Count each record's equals in a table that has no key."""
+        found: collections.Counter[int] = collections.Counter()
+        for chunk in chunks(list(enumerate(records)), _KEYLESS_ROWS_IN_A_STATEMENT):
+            names = tuple(
+                column.name
+                for column in table.sql.c
+                if isinstance(column.type, _PLAIN)
+                and all(column.name in record for _, record in chunk)
+            )
+            rows = [[record[name] for name in names] for _, record in chunk]
+            for row in self._read(connection, table, self._one_of(table, names, rows)):
+                found.update(place for place, record in chunk if _agree(row, record))
+        return found
+
+    def _read(
+        self, connection: sa.Connection, table: Table, where: Condition
+    ) -> Iterator[Record]:
+        names = table.sql.c.keys()
+        for row in connection.execute(self.select(table, names).where(where)):
+            yield dict(zip(names, row, strict=True))
+
+
+def _agree(live: Record, stored: Record) -> bool:
+    """Whether they are equal in each column that both have."""
+    return all(live.get(name, value) == value for name, value in stored.items())
+
+
+def _spellings(value: object) -> list[Value]:
+    """Return the ways in which a database may have written a value of a key."""
+    if isinstance(value, datetime.datetime):
+        return [
+            value.isoformat(separator, timespec)
+            for separator in " T"
+            for timespec in ("auto", "microseconds")
+        ]
+    return [value if isinstance(value, int | bytes | None) else str(value)]

@@ -1,0 +1,240 @@
+"""The transactions of a restore."""
+
+import functools
+import itertools
+import logging
+import pathlib
+from collections.abc import Callable, Sequence
+
+import sqlalchemy as sa
+
+from purge.db import faults, keys
+from purge.db.control import Control
+from purge.db.dialects import copying
+from purge.db.dialects.base import Dialect
+from purge.db.export.records import Origin
+from purge.db.restoring import from_export, insertion
+from purge.db.restoring.from_export import Export
+from purge.db.restoring.from_shadows import Withdrawal
+from purge.db.restoring.matching import Matcher
+from purge.db.restoring.report import (
+    RestoredTable,
+    RestoreReport,
+    note_obstacle,
+    record,
+)
+from purge.db.restoring.selection import Selection
+from purge.db.restoring.stage import Stage
+from purge.db.session import Conflict, Session, TooLarge
+from purge.exception import DatabaseError, KeyClash, RowNotFound
+from purge.schema.graph import Graph
+from purge.schema.tables import SHADOW_PREFIX, Table
+
+LOG = logging.getLogger(__name__)
+
+#: What to aim for when a whole export is restored. A family is never split.
+_ROWS_IN_A_TRANSACTION = 1000
+_FIRST_SEEDS = 10
+_WAITS_FOR_BUSY_ROWS = (0.2, 1.0, 3.0)
+_MOST_WARNINGS = 50
+
+
+class _Duplicate(Exception):
+    """The server saw a clash that could not be foreseen, as on a partial index."""
+
+
+class Restorer:
+    def __init__(
+        self,
+        session: Session,
+        dialect: Dialect,
+        graph: Graph,
+        control: Control,
+        report: RestoreReport,
+    ) -> None:
+        self._session = session
+        self._dialect = dialect
+        self._graph = graph
+        self._control = control
+        self._report = report
+        self._copier = copier = copying.for_dialect(dialect)
+        session.read(copier.require_unicode)
+        self._matcher = Matcher(graph, copier, session.read(copier.caseless))
+        self._reset()
+
+    def close(self) -> None:
+        self._stage.close()
+
+    def from_shadows(self, table: Table, readings: Sequence[keys.Key]) -> None:
+        def select(connection: sa.Connection) -> Selection:
+            # A transaction that is tried again must start from nothing.
+            self.close()
+            self._reset()
+            stage, matcher = self._stage, self._matcher
+            Withdrawal(connection, self._dialect, matcher, stage).take_family(
+                table, readings
+            )
+            if not stage.size:
+                place = SHADOW_PREFIX + table.name
+                raise self._not_found(connection, table, readings, place)
+            stage.connect()
+            seeds = range(1, stage.size + 1)
+            return Selection(connection, matcher, stage, seeds, moving=True)
+
+        self._commit_all(select)
+
+    def from_export(
+        self, export: Export, table: Table, readings: Sequence[keys.Key]
+    ) -> None:
+        self._load(export)
+        seeds = from_export.find(self._stage, self._matcher, table, readings)
+
+        def select(connection: sa.Connection) -> Selection:
+            if not seeds:
+                raise self._not_found(connection, table, readings, str(export.path))
+            return Selection(connection, self._matcher, self._stage, seeds)
+
+        self._commit_all(select)
+
+    def whole_export(self, export: Export) -> None:
+        self._load(export)
+        for name, columns in sorted(export.layouts):
+            insertion.require_fillable(self._graph.tables[name], columns)
+        for name, count in export.homeless.items():
+            record(self._report, name, RestoredTable(left=count))
+            note_obstacle(self._report, f"the database has no table {name}")
+        for name in itertools.chain(*insertion.parents_first(self._graph)):
+            after, most = 0, _FIRST_SEEDS
+            while seeds := self._stage.unsettled(name, after, most):
+                size = max(1, self._commit_some(seeds))
+                fitting = len(seeds) * _ROWS_IN_A_TRANSACTION // size
+                after, most = seeds[-1], max(1, min(fitting, 4 * most))
+                self._control.done += size / self._stage.size
+                self._control.tell("restoring", name)
+
+    def _reset(self) -> None:
+        self._stage = Stage(self._matcher)
+        self._inserter = insertion.Inserter(self._matcher, self._stage, self._warn)
+
+    def _load(self, export: Export) -> None:
+        def on_file(path: pathlib.Path) -> None:
+            self._control.checkpoint()
+            self._control.tell("reading", path.name)
+
+        profile = self._report.profile
+        here = self._session.read(lambda it: Origin.of(it, self._copier, profile))
+        export.load(self._stage, self._graph.tables, here, self._warn, on_file)
+
+    def _commit_all(self, select: Callable[[sa.Connection], Selection]) -> None:
+        try:
+            self._commit(lambda connection: _unhindered(select(connection)))
+        except _Duplicate as error:
+            raise _clash(str(error)) from error
+
+    def _commit_some(self, seeds: list[int]) -> int:
+        """Restore these rows' families; failing that, all but the ones to blame."""
+        if not (seeds := self._stage.still_unsettled(seeds)):
+            return 0
+        if self._report.transactions:
+            self._control.wait(self._dialect.rest_after(self._session.seconds))
+        select = functools.partial(
+            Selection, matcher=self._matcher, stage=self._stage, seeds=seeds, whole=True
+        )
+        try:
+            return self._commit(select, divisible=len(seeds) > 1).size
+        except (_Duplicate, TooLarge) as error:
+            if len(seeds) > 1:
+                half = len(seeds) // 2
+                return self._commit_some(seeds[:half]) + self._commit_some(seeds[half:])
+            row = self._stage.leave(seeds[0])
+            record(self._report, row.table, RestoredTable(left=row.copies))
+            note_obstacle(self._report, f"a row of {row.table}: {error}")
+            return 1
+
+    def _commit(
+        self, select: Callable[[sa.Connection], Selection], *, divisible: bool = False
+    ) -> Selection:
+        def work(connection: sa.Connection) -> Selection:
+            try:
+                with self._copier.faithful(connection):
+                    selection = select(connection)
+                    self._inserter.insert(connection)
+                    return selection
+            except faults.ERRORS as error:
+                if not self._copier.is_duplicate(error):
+                    raise
+                cause = faults.cause(error, connection.engine.url)
+                raise _Duplicate(f"a unique key is taken ({cause})") from error
+
+        waits = iter(_WAITS_FOR_BUSY_ROWS)
+        while True:
+            self._control.checkpoint()
+            try:
+                selection = self._session.write(work, self._took_effect)
+                break
+            except TooLarge as error:
+                if divisible:
+                    raise
+                raise DatabaseError(
+                    f"the server refuses a family as one transaction ({error}); raise"
+                    " that limit of the server"
+                ) from error
+            except Conflict as error:
+                if (seconds := next(waits, None)) is None:
+                    raise DatabaseError(
+                        f"another connection has the rows in use ({error}); run again"
+                        " once that is done"
+                    ) from error
+                self._control.wait(seconds)
+        self._report.transactions += 1
+        for name, counts in selection.settle().items():
+            record(self._report, name, counts)
+        for obstacle in selection.obstacles():
+            note_obstacle(self._report, obstacle)
+        return selection
+
+    def _took_effect(self, connection: sa.Connection, _: Selection) -> bool:
+        if self._inserter.evidence is None:
+            return False
+        table, row = self._inserter.evidence
+        with self._copier.faithful(connection):
+            return self._matcher.by_unique_keys(connection, table, [row])[0].copies > 0
+
+    def _not_found(
+        self,
+        connection: sa.Connection,
+        table: Table,
+        readings: Sequence[keys.Key],
+        place: str,
+    ) -> RowNotFound:
+        query = sa.select(sa.null()).select_from(table.sql).limit(1)
+        for key in readings:
+            if connection.execute(query.where(self._matcher.keyed(table, key))).first():
+                return RowNotFound(
+                    f"the row with {keys.describe(key)} is in {table.name}, and not in"
+                    f" {place}; there is nothing to restore"
+                )
+        return RowNotFound(
+            f"{place} has no row of {table.name} with"
+            f" {' or '.join(map(keys.describe, readings))}; check the key, and where"
+            " the row was kept"
+        )
+
+    def _warn(self, warning: str) -> None:
+        warnings = self._report.warnings
+        if warning not in warnings and len(warnings) < _MOST_WARNINGS:
+            LOG.warning("%s", warning)
+            warnings.append(warning)
+
+
+def _clash(obstacle: str) -> KeyClash:
+    return KeyClash(
+        f"{obstacle}; nothing was restored, since a family comes back whole and no row"
+        " is overwritten; mend that, and run again"
+    )
+
+
+def _unhindered(selection: Selection) -> Selection:
+    for obstacle in selection.obstacles(fatal=True):
+        raise _clash(obstacle)
+    return selection

@@ -1,0 +1,114 @@
+"""Archives or exports random schemas, restores, and compares with what was there.
+
+PURGE_PROPERTY_SEEDS chooses the seeds, as for the purge's own property test.
+"""
+
+import os
+import tempfile
+import traceback
+
+import sqlalchemy as sa
+import testtools
+from oslo_db.sqlalchemy import engines
+
+from purge.db import api
+from purge.profiles.definition import Kind
+from purge.testing import databases, rows
+from purge.testing.scenarios import PerBackend
+from purge.tests.functional import keeping, random_schema
+from purge.tests.functional.base import ADMIN
+
+_SEEDS = {"sqlite": "0:16", "mysql": "1000:1005", "postgresql": "2000:2005"}
+
+
+class TestRoundTrip(PerBackend, testtools.TestCase):
+    def test_archive_then_restore(self):
+        self.check_seeds(archive_and_restore, shadows=True)
+
+    def test_export_then_restore(self):
+        self.check_seeds(export_and_restore, shadows=False)
+
+    def check_seeds(self, round_trip, shadows):
+        bounds = os.environ.get("PURGE_PROPERTY_SEEDS") or _SEEDS[self.backend]
+        databases.require(self.backend)
+        failures, moved = [], 0
+        with databases.scratch_database(self.backend) as database:
+            for seed in range(*map(int, bounds.split(":"))):
+                case = random_schema.random_case(seed)
+                # SQLite's foreign keys are off, unless a service asks for them.
+                engine = engines.create_engine(
+                    database.url, sqlite_fk=seed % 3 == 0, sqlite_synchronous=False
+                )
+                try:
+                    moved += self.check(engine, case, seed, round_trip, shadows)
+                except Exception:
+                    rerun = f"PURGE_PROPERTY_SEEDS={seed}:{seed + 1}"
+                    failures.append(f"{rerun}\n{case}\n{traceback.format_exc()}")
+                finally:
+                    engine.dispose()
+                    database.empty()
+        if failures:
+            self.fail("\n\n".join([f"{len(failures)} seeds failed", *failures[:3]]))
+        self.assertGreater(moved, 0)
+
+    def check(self, engine, case, seed, round_trip, shadows):
+        case.metadata.create_all(engine)
+        rows.RowFactory(engine, case.profile).fill(
+            seed=seed, rows_per_table=case.rows_per_table, tidy=seed % 4 == 0
+        )
+        if shadows:
+            for table in list(case.metadata.tables.values()):
+                keeping.add_shadow(table).create(engine)
+        before, start = keeping.contents(engine), unmovable_contents(engine, case)
+
+        report, restored = round_trip(case, engine=engine, profile=case.profile)
+
+        self.assertEqual(report.total, restored)
+        self.assertEqual(start, unmovable_contents(engine, case))
+        # A restore changes no row, so one that was given a new parent keeps it.
+        after = keeping.contents(engine)
+        for name in before.keys() - keeping.figures(report, "reparented").keys():
+            self.assertEqual(before[name], after[name], name)
+        return restored
+
+
+def unmovable_contents(engine, case):
+    links = case.profile.links if case.profile else ()
+    movable = {
+        (k.child, c) for k in links if k.kind is Kind.REPARENT for c in k.columns
+    }
+    with engine.connect() as connection:
+        return {
+            name: sorted(map(repr, connection.execute(sa.select(*columns))))
+            for name, table in case.metadata.tables.items()
+            for columns in [[c for c in table.c if (name, c.name) not in movable]]
+        }
+
+
+def archive_and_restore(case, **options):
+    report = api.archive_deleted_rows(ADMIN, 30, **options, **case.arguments)
+    restored, tables = 0, rows.read_graph(**options).tables
+    for name in report.tables:
+        shadow = case.metadata.tables[f"shadow_{name}"]
+        columns = [shadow.c[column] for column in tables[name].key or ["colour"]]
+        while True:
+            with options["engine"].connect() as connection:
+                key = (
+                    connection.execute(sa.select(*columns).limit(1)).mappings().first()
+                )
+            if key is None:
+                break
+            restored += api.restore(ADMIN, name, dict(key), **options).total
+    return report, restored
+
+
+def export_and_restore(case, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        report = api.purge_deleted_rows(
+            ADMIN, 30, export=folder, **options, **case.arguments
+        )
+        restored = api.restore_export(ADMIN, folder, **options)
+        again = api.restore_export(ADMIN, folder, **options)
+    assert restored.complete, restored
+    assert again.complete and not again.total, again
+    return report, restored.total

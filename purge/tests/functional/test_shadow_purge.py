@@ -1,0 +1,173 @@
+"""Purging the shadow tables."""
+
+import dataclasses
+import datetime
+
+import sqlalchemy as sa
+
+from purge import exception
+from purge.db import api
+from purge.db.shadows import purging
+from purge.profiles.definition import part
+from purge.tests.functional import keeping
+from purge.tests.functional.keeping import OLD, RECENT, figures
+
+SHADOW = "shadow_"
+
+
+class TestShadowPurge(keeping.KeepingTestCase):
+    def purge(self, *arguments, **options):
+        return self.call(api.purge_shadow_rows, 30, *arguments, **options)
+
+    def assert_purge(self, purged, **options):
+        before = self.contents()
+        dry = self.purge(dry_run=True, **options)
+        self.assertEqual(before, self.contents())
+        report = self.purge(**options)
+        self.assertEqual(purged, report.total)
+        for name in "purged", "held", "held_by", "undated", "limited":
+            self.assertEqual(figures(report, name), figures(dry, name))
+        return report
+
+    def test_a_row_goes_by_the_first_date_that_it_has(self):
+        self.create()
+        self.add("hosts", 1, OLD)
+        dates = [
+            (OLD, RECENT, RECENT),
+            (None, OLD, RECENT),
+            (None, None, OLD),
+            (RECENT, OLD, OLD),
+            (None, RECENT, OLD),
+            (None, None, None),
+        ]
+        for id_, (deleted, updated, created) in enumerate(dates, 1):
+            self.add(
+                "shadow_hosts", id_, deleted, updated_at=updated, created_at=created
+            )
+
+        report = self.assert_purge(3)
+
+        self.assertEqual([4, 5, 6], self.values("shadow_hosts"))
+        self.assertEqual({"shadow_hosts": 1}, figures(report, "undated"))
+        self.assertEqual([1], self.values("hosts"))
+        self.assertTrue(report.complete)
+
+    def test_parts_stay_with_their_archived_owner_at_any_depth(self):
+        self.create()
+        self.add_server(1, OLD, prefix=SHADOW)
+        self.add_server(2, RECENT, prefix=SHADOW)
+        self.add_server(3, None)
+        self.add("shadow_extra", 9, OLD, server_uuid="uuid-3")
+        self.add("shadow_events", 8, action_id=1)
+
+        report = self.assert_purge(6)
+
+        self.assert_families([2], SHADOW)
+        self.assert_families([3])
+        self.assertEqual(
+            {
+                "shadow_actions": {"shadow_servers": 1},
+                "shadow_events": {"shadow_actions": 1},
+            },
+            figures(report, "held_by"),
+        )
+
+    def test_an_owner_beyond_the_limit_keeps_its_parts(self):
+        self.create()
+        for id_ in 1, 2, 3:
+            self.add_server(id_, prefix=SHADOW)
+
+        report = self.assert_purge(8, max_rows=2, batch_size=1)
+
+        self.assertFalse(report.complete)
+        self.assert_families([3], SHADOW)
+
+    def test_an_exact_cutoff_or_none(self):
+        self.create()
+        self.add("shadow_hosts", 1, OLD)
+        self.add("shadow_hosts", 2, OLD + datetime.timedelta(seconds=1))
+        self.add("shadow_hosts", 3)
+        self.add_server(1, RECENT, prefix=SHADOW)
+        east = datetime.timezone(datetime.timedelta(hours=5))
+        moment = OLD.replace(tzinfo=datetime.UTC).astimezone(east)
+
+        self.call(purging.purge_shadows, moment)
+        self.assertEqual([2, 3], self.values("shadow_hosts"))
+        self.assertEqual(6, self.call(purging.purge_shadows, None).total)
+        self.assertFalse(any(self.contents().values()))
+
+    def test_parts_without_keys_or_dates(self):
+        tags = sa.Table(
+            "shadow_tags",
+            self.metadata,
+            sa.Column("server_uuid", sa.String(36)),
+            sa.Column("tag", sa.String(20)),
+        )
+        self.create()
+        self.add("shadow_servers", 1, OLD, uuid="old")
+        self.add("shadow_servers", 2, RECENT, uuid="recent")
+        owners = ["old", "old", "recent", "recent", "long gone"]
+        self.execute(tags.insert().values([(it, "web") for it in owners]))
+
+        self.assert_purge(4, batch_size=1)
+
+        self.assertEqual(["recent"] * 2, self.values("shadow_tags", "server_uuid"))
+
+    def test_rows_that_own_each_other(self):
+        for name in "hosts", "shadow_hosts":
+            self.metadata.tables[name].append_column(sa.Column("within", sa.Integer))
+        links = (*self.profile.links, part("hosts.within", "hosts.id"))
+        self.profile = dataclasses.replace(self.profile, links=links)
+        self.create()
+        for id_, within in {1: 2, 2: 3, 3: 4, 5: 6, 6: 5}.items():
+            self.add("shadow_hosts", id_, OLD, within=within)
+        self.add("shadow_hosts", 4, RECENT)
+
+        self.assert_purge(2)
+
+        self.assertEqual([1, 2, 3, 4], self.values("shadow_hosts"))
+
+    def test_a_family_archived_meanwhile_stays_whole(self):
+        self.create()
+        self.add_server(1, prefix=SHADOW)
+        pending = [lambda: self.add_server(2, RECENT, prefix=SHADOW)]
+
+        def on_progress(now):
+            if now.detail == "shadow_servers" and pending:
+                pending.pop()()
+
+        self.purge(on_progress=on_progress)
+
+        self.assert_families([2], SHADOW)
+
+    def test_no_statement_reads_two_tables(self):
+        self.create()
+        self.add_server(1, prefix=SHADOW)
+        self.add_server(2, RECENT, prefix=SHADOW)
+        seen = []
+        sa.event.listen(
+            self.engine, "before_cursor_execute", lambda *a: seen.append(a[2])
+        )
+
+        self.purge()
+
+        names = [name for name in self.metadata.tables if name.startswith(SHADOW)]
+        self.assertEqual(1, max(sum(name in it for name in names) for it in seen))
+
+    def test_leaves_a_table_that_is_only_named_like_a_shadow(self):
+        keeping.soft_deleted(self.metadata, "shadow_puppets")
+        self.create()
+        self.add("shadow_puppets", 1, OLD)
+        self.assert_purge(0)
+
+    def test_refuses_a_schema_without_shadows(self):
+        self.metadata.tables["hosts"].create(self.engine)
+        self.assertRaisesRegex(exception.InvalidInput, "no shadow_", self.purge)
+
+    def test_command(self):
+        self.create()
+        self.add_server(1, prefix=SHADOW)
+        self.assertEqual(4, self.command_json("purge-shadow", 30, "--dry-run")["total"])
+        report = self.command_json("purge-shadow", 30, "--max-rows", 5)
+        self.assertEqual(1, report["tables"]["shadow_events"]["purged"])
+        self.assert_families([], SHADOW)
