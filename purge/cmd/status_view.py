@@ -128,21 +128,26 @@ def _size(size: int | None) -> str:
     return f"{figure:.{1 if power and figure < 10 else 0}f} {_UNITS[power]}"
 
 
+def _some(names: list[str], most: int) -> str:
+    others = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + others
+
+
 def _notes(status: Status, filled: dict[str, TableStatus]) -> Iterator[str]:
     totals = status.totals
     if totals.held:
+        holders = sorted(totals.held_by, key=lambda name: -totals.held_by[name])
         yield (
-            f"Held: {plural(totals.held, 'expired row')}, by"
-            f" {', '.join(totals.held_by)}. 'db explain TABLE KEY' says why."
+            f"Held: {plural(totals.held, 'expired row')}, by {_some(holders, 3)}."
+            " 'db explain TABLE KEY' says why."
         )
     if totals.repairable:
-        yield f"'db repair' would free {totals.repairable:,} of them."
+        yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
     by_reason: dict[str, list[str]] = {}
     for name, table in filled.items():
         if table.skipped:
             by_reason.setdefault(table.skipped, []).append(name)
     for reason, names in by_reason.items():
-        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-        yield f"* {names[0]}{others}: {reason}."
+        yield f"* {_some(names, 1)}: {reason}."
     if empty := len(status.tables) - len(filled):
         yield f"Not shown: {plural(empty, 'empty table')}."

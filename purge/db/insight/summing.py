@@ -1,6 +1,7 @@
 """Counts each table's rows by state and age, beside the engine's own dry run."""
 
 import contextlib
+import dataclasses
 import datetime
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -37,16 +38,22 @@ def status(
     It only reads, a range of keys at a time.
     """
     result = Status(arguments.cutoff(age_in_days))
+
+    def tell(progress: Progress) -> None:
+        # A dry run counts rows as purged, but nothing is being removed.
+        if on_progress is not None:
+            on_progress(dataclasses.replace(progress, purged=0))
+
     now = result.cutoff + datetime.timedelta(days=float(age_in_days))
     dry_run = runner.run(
         context,
         result.cutoff,
         None,
-        [_Counting(result, now, on_progress)],
+        [_Counting(result, now, tell)],
         engine=engine,
         profile=profile,
         dry_run=True,
-        on_progress=on_progress,
+        on_progress=tell,
     )
     result.profile, result.warnings = dry_run.profile, dry_run.warnings
     result.seconds = dry_run.seconds
@@ -64,7 +71,7 @@ class _Counting(runner.Variation):
         self,
         result: Status,
         now: datetime.datetime,
-        on_progress: Callable[[Progress], None] | None,
+        on_progress: Callable[[Progress], None],
     ) -> None:
         self._result = result
         self._limits = [now - datetime.timedelta(days=days) for days in AGE_LIMITS]

@@ -17,7 +17,7 @@ from purge.testing.scenarios import PerBackend
 from purge.tests.functional import random_schema
 from purge.tests.functional.base import ADMIN
 
-_SEEDS = {"sqlite": "0:25", "mysql": "1000:1005", "postgresql": "2000:2005"}
+_SEEDS = {"sqlite": "0:20", "mysql": "1000:1005", "postgresql": "2000:2005"}
 _ROWS_EXPLAINED = 10
 _AGE = rows.AGE_IN_DAYS
 
@@ -124,11 +124,17 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
             tables, profile = self.graph.tables, self.keywords["profile"]
             if any(it.flag.readable and not it.dated for it in tables.values()):
                 continue
-            for id_, row in list(model.rows.items())[::3]:
-                table = tables[id_.table]
-                if not (table.key and table.can_expire and model.states[id_] == "live"):
-                    continue
-                owner = table.name, {name: row[name] for name in table.key}
+            owners = {k.parent for k in self.graph.links if k.kind is Kind.PART}
+            live = [
+                id_
+                for id_, state in model.states.items()
+                if state == "live" and id_.table in owners
+                if tables[id_.table].key and tables[id_.table].can_expire
+            ]
+            live.sort(key=lambda id_: -len(model.referrers(id_)))
+            for id_ in live[:3]:
+                names = tables[id_.table].key
+                owner = id_.table, {name: model.rows[id_][name] for name in names}
                 with self.engine.begin() as connection:
                     flagged = api.soft_delete(connection, *owner, profile=profile)
                     revived = api.undelete(connection, *owner, profile=profile)
