@@ -115,6 +115,16 @@ class LayoutTest(HarnessTestCase):
             self.assertEqual({}, self.failures(sample, every_revision=True))
             self.assertFalse((self.folder / "own.db").exists())
 
+    def test_two_bases_that_merge_and_branch_again(self):
+        sample = samples.sound(self.folder)
+        sample.revision("b1", "Add racks", 'table("racks")', down=None)
+        sample.revision("m1", "Merge", "pass", down=("r2", "b1"))
+        sample.revision("x1", "Add hosts", 'table("hosts")', down="m1")
+        sample.revision("y1", "Add ports", 'table("ports")', down="m1")
+        failure = self.failures(sample)[COVERS]
+        for revision in "b1", "x1", "y1":
+            self.assertIn(f"brought by revision {revision} ", failure)
+
     def test_a_hook_is_called_once_in_place_of_alembic(self):
         calls = []
 
