@@ -75,7 +75,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str]) -> int:
-    options = _parse(arguments)
+    return run(_parse(arguments))
+
+
+def run(options: argparse.Namespace) -> int:
+    """Run ``options.check`` on each service, and return an exit code."""
     servers.exit_on_sigterm()
     outcomes: dict[str, list[bool]] = {}
     with servers.admin_urls(durable=False) as urls:
