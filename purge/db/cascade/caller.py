@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from sqlalchemy import orm
 
 _OBJECTS_IN_A_STATEMENT = 500
+# Reflecting MySQL leaves this option on, and with it oslo.db translates no error.
+_MUTE_ERRORS = "skip_user_error_events"
 
 #: By pool, so that ``engine.dispose()`` forgets them.
 _known_rules: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Rules]]] = (
@@ -61,7 +63,11 @@ class Caller:
                 return rules
         chosen = None if profile is None else load_profile(profile)
         dialect = dialects.for_url(self.connection.engine.url)
-        graph = discovery.graph_of(dialect.read_schema(self.connection), chosen)
+        muted = self.connection.get_execution_options().get(_MUTE_ERRORS, False)
+        try:
+            graph = discovery.graph_of(dialect.read_schema(self.connection), chosen)
+        finally:
+            self.connection.execution_options(**{_MUTE_ERRORS: muted})
         rules = Rules(Plan(graph), dialect, datetime.datetime.now(datetime.UTC))
         known[:] = [(profile, rules), *(it for it in known if it[0] != profile)]
         return rules

@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import access, arguments, lookup, opening
+from purge.db import access, arguments, lookup, opening, scratch
 from purge.db.cascade import ancestry
 from purge.db.control import Control
 from purge.db.dialects import flagging
@@ -48,6 +48,7 @@ def explain(
     engine, control = engine or access.global_engine(), Control(Report(cutoff))
     with (
         opening.opened(engine, profile, cutoff, control) as (session, rules),
+        scratch.guarded(),
         contextlib.closing(Ledger()) as ledger,
     ):
         rows = lookup.table_named(rules, str(table))

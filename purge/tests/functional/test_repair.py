@@ -1,4 +1,5 @@
 import json
+import signal
 import types
 
 import fixtures
@@ -147,6 +148,20 @@ class RepairTest(storage.StorageTestCase):
         self.assertEqual(("requested", False), (report.stopped, report.complete))
         flagged = [flag for flag, _ in self.flags("volume_attachment").values() if flag]
         self.assertEqual((2, 2), (report.total, len(flagged)))
+
+    def test_a_signal_ends_the_command_with_its_report(self):
+        self.add_held_volumes(4)
+        # Stands for a signal that comes during the pause after the first batch.
+        self.useFixture(
+            fixtures.MonkeyPatch(
+                "purge.db.pacing.Pacer.observe",
+                lambda *_: signal.raise_signal(signal.SIGTERM),
+            )
+        )
+        result = self.command("repair", "--batch-size", 1, "--format", "json")
+        report = json.loads(result.out)
+        self.assertEqual(128 + signal.SIGTERM, result.code)
+        self.assertEqual((1, "requested"), (report["total"], report["stopped"]))
 
     def test_refusals(self):
         user = types.SimpleNamespace(is_admin=False)

@@ -1,9 +1,12 @@
 import datetime
 import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import fixtures
 import sqlalchemy as sa
 from oslo_context import context
+from oslo_db import exception as db_exception
 from oslo_db.sqlalchemy import enginefacade
 from sqlalchemy import orm
 
@@ -109,6 +112,25 @@ class CascadeTest(storage.StorageTestCase):
         self.assertEqual(301, flagged["events"])
         self.assertGreater(totals[0], totals[1])
         self.assertEqual(totals[1], totals[2])
+
+    def test_a_deadlock_reaches_the_caller_as_one(self):
+        if self.backend != "mysql":
+            self.skipTest("only InnoDB takes the savepoint away with a deadlock")
+        tables, has_owner = storage.METADATA.tables, threading.Event()
+
+        @sa.event.listens_for(self.engine, "before_cursor_execute")
+        def note(connection, cursor, statement, *_):
+            if "FROM actions" in statement and "FOR UPDATE" in statement:
+                has_owner.set()
+
+        with ThreadPoolExecutor() as pool, self.engine.begin() as other:
+            # The transaction that has written more is the one that survives.
+            other.execute(tables["specs"].insert(), [{"id": n} for n in range(200)])
+            other.execute(tables["actions"].update().values(deleted=5))
+            ours = pool.submit(self.call, api.soft_delete, "volumes", "a")
+            self.assertTrue(has_owner.wait(120))
+            other.execute(tables["volumes"].update().filter_by(id="a").values(name="z"))
+        self.assertRaises(db_exception.DBDeadlock, ours.result)
 
     def test_a_cycle_of_parts(self):
         self.add_all("specs", [{"id": n, "specs_id": n - 1 or None} for n in (1, 2, 3)])
