@@ -126,8 +126,10 @@ def _check_manifest(folder: pathlib.Path) -> None:
         with contextlib.suppress(ValueError, RecursionError):
             found = json.loads(path.read_bytes())
     match found:
-        case {"format": str(name), "version": int(version)} if name == FORMAT:
-            if version == VERSION and version is not True:
+        case {"format": str(name), "version": version} if (
+            name == FORMAT and type(version) is int
+        ):
+            if version == VERSION:
                 return
             raise InvalidInput(
                 f"{folder} is an export of format version {version}, and this release"

@@ -50,7 +50,7 @@ class Archiving(Variation):
         report.archive = True
         self._clashes.find(session, report)
         try:
-            yield [_Shadows(rules.dialect, self._shadows)]
+            yield [_Shadows(rules.dialect, self._shadows, self._clashes)]
             self._clashes.find_new(session, report)
         finally:
             for name in report.tables.keys() - self._shadows.keys():
@@ -58,7 +58,10 @@ class Archiving(Variation):
 
 
 class _Shadows(Sink):
-    def __init__(self, dialect: Dialect, shadows: Mapping[str, Table]) -> None:
+    def __init__(
+        self, dialect: Dialect, shadows: Mapping[str, Table], clashes: Clashes
+    ) -> None:
+        self.clashes = clashes
         self.tables = frozenset(shadows)
         self.copier = copying.for_dialect(dialect)
         self._dialect = dialect
@@ -86,6 +89,7 @@ class _Copy(Delivery):
         copier = self._sink.copier
         try:
             with copier.faithful(self._connection):
+                self._sink.clashes.drop_copies(self._connection, table.name, where)
                 self._connection.execute(self._sink.statement(table, where))
         except faults.ERRORS as error:
             if not copier.is_duplicate(error):

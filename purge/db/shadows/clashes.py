@@ -1,4 +1,8 @@
-"""Rows whose key another row has taken in the shadow table. They stay."""
+"""Rows whose key is taken in the shadow table.
+
+If a different row has it, they stay. An identical one is only an earlier copy, as a
+restore from an export leaves it, and is replaced.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,8 +11,9 @@ import sqlalchemy as sa
 from purge.db.dialects import copying
 from purge.db.dialects.base import Condition
 from purge.db.engine.walk import Walk
-from purge.db.rules import Rules, Source, truth
+from purge.db.rules import Rules, Source, count_of, unless
 from purge.db.session import Session
+from purge.db.shadows import fitness
 from purge.report import Report
 from purge.schema.tables import Columns, Table
 
@@ -20,6 +25,7 @@ class Clashes:
 
     def __init__(self, rules: Rules, shadows: Mapping[str, Table]) -> None:
         self._rules = rules
+        self._copier = copying.for_dialect(rules.dialect)
         self._shadows = {
             name: shadow for name, shadow in shadows.items() if self._keys(name, shadow)
         }
@@ -34,6 +40,23 @@ class Clashes:
     def stays(self, rows: Source) -> Condition:
         return self._taken(rows) if rows.name in self._watched else sa.false()
 
+    def drop_copies(
+        self, connection: sa.Connection, name: str, where: Condition
+    ) -> None:
+        """Delete the earlier copies of rows that are about to be copied."""
+        if name not in self._watched or not self._has_same_key(name):
+            return
+        rules, rows, shadow = self._rules, self._rules.source(name), self._shadows[name]
+        twin = Source(shadow, shadow.sql)
+        query = sa.select(*rules.exact(twin, shadow.key)).where(
+            where,
+            *self._same(rows, shadow.sql, shadow.key),
+            self._copy(rows, shadow.sql),
+        )
+        keys = [tuple(key) for key in connection.execute(query)]
+        for found in rules.having(twin, shadow.key, keys):
+            connection.execute(rules.dialect.delete(shadow, found, shadow.key))
+
     def find(self, session: Session, report: Report) -> None:
         """Call this before any use of ``stays``."""
         for name, shadow in self._shadows.items():
@@ -47,23 +70,24 @@ class Clashes:
             self._count(session, name, report)
 
     def _count(self, session: Session, name: str, report: Report) -> bool:
-        """Report the rows that a clash keeps; return whether it could keep any."""
+        """Report the rows that a clash keeps; return whether any key is taken."""
         rules, rows, table = self._rules, self._rules.source(name), report.tables[name]
         table.clashes, table.clash_keys = 0, []
         identity = rules.plan.identity(name)
         walk, possible = Walk(rules, name), False
         while window := walk.next(session):
             session.wait(0)
-            taken = window.contains(rules, rows) & self._taken(rows)
-            counts = sa.select(sa.func.count(), sa.func.sum(truth(self._due(rows))))
+            taken = window.contains(rules, rows) & self._taken(rows, by_copies=True)
+            clashing = self._due(rows) & self._taken(rows)
+            counts = sa.select(sa.func.count(), count_of(clashing))
             ((mortal, due),) = session.rows(
                 counts.select_from(rows.sql).where(taken, rules.mortal(rows))
             )
             possible = possible or mortal > 0
-            table.clashes += int(due or 0)
+            table.clashes += due
             if due and (room := _KEYS_TO_NAME - len(table.clash_keys)):
                 keys = sa.select(*rules.exact(rows, identity))
-                keys = keys.where(taken, self._due(rows)).limit(room)
+                keys = keys.where(taken, clashing).limit(room)
                 table.clash_keys += [
                     dict(zip(identity, map(str, key), strict=True))
                     for key in session.rows(keys.order_by(*rows.columns(identity)))
@@ -75,17 +99,31 @@ class Clashes:
         unique = (index.columns for index in shadow.indexes if index.unique)
         return list(filter(table.has_columns, dict.fromkeys(unique)))
 
-    def _taken(self, rows: Source) -> Condition:
-        return sa.or_(*self._holders(rows, self._shadows[rows.name]))
+    def _has_same_key(self, name: str) -> bool:
+        return self._shadows[name].key in self._keys(name, self._shadows[name])
 
-    def _holders(self, rows: Source, shadow: Table) -> Iterator[Condition]:
-        comparable = self._rules.dialect.comparable
-        converted = copying.for_dialect(self._rules.dialect).converted
+    def _taken(self, rows: Source, *, by_copies: bool = False) -> Condition:
+        shadow, ways = self._shadows[rows.name], []
         for key in self._keys(rows.name, shadow):
             twin = shadow.sql.alias()
-            pairs = ((twin.c[name], rows.sql.c[name]) for name in key)
-            same = (it == converted(comparable(ours, it), it) for it, ours in pairs)
-            yield sa.exists().select_from(twin).where(*same).correlate_except(twin)
+            holder = sa.exists().select_from(twin).where(*self._same(rows, twin, key))
+            if not by_copies and self._has_same_key(rows.name):
+                holder = holder.where(unless(self._copy(rows, twin)))
+            ways.append(holder.correlate_except(twin))
+        return sa.or_(*ways)
+
+    def _same(
+        self, rows: Source, twin: sa.FromClause, key: Columns
+    ) -> Iterator[Condition]:
+        for name in key:
+            ours = self._rules.dialect.comparable(rows.sql.c[name], twin.c[name])
+            yield twin.c[name] == self._copier.converted(ours, twin.c[name])
+
+    def _copy(self, rows: Source, twin: sa.FromClause) -> Condition:
+        names = fitness.copied_columns(rows.table, self._shadows[rows.name])
+        return sa.and_(
+            *(self._copier.identical(twin.c[n], rows.sql.c[n]) for n in names)
+        )
 
     def _due(self, rows: Source) -> Condition:
         """Is expired and selected, or is a part of such a row."""

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import sqlalchemy as sa
 from oslo_db import exception as oslo
 
-from purge.db.dialects.base import Expression, Query
+from purge.db.dialects.base import Condition, Expression, Query
 from purge.schema.tables import Table
 
 #: A column's value as it travels. What is none of the others goes as the database's
@@ -79,6 +79,10 @@ class Copier(abc.ABC):
     def converted(self, column: Expression, target: Expression) -> Expression:
         """Return a column in a form that another, perhaps of a wider type, takes."""
         return column
+
+    @abc.abstractmethod
+    def identical(self, one: Expression, other: Expression) -> Condition:
+        """Whether two columns hold just the same, whatever their collations forgive."""
 
     # Statements
 

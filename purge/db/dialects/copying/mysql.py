@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Expression, Query
+from purge.db.dialects.base import Condition, Expression, Query
 from purge.db.dialects.copying.base import Copier, Record
 from purge.db.dialects.mysql import _set
 from purge.exception import InvalidInput
@@ -104,6 +104,10 @@ class MySQLCopier(Copier):
         if isinstance(column.type, sa.Numeric | sa.DateTime | sa.Date | sa.Time):
             return sa.cast(column, sa.CHAR)
         return column
+
+    def identical(self, one: Expression, other: Expression) -> Condition:
+        ours, theirs = (sa.cast(self._spelled(it), sa.BINARY) for it in (one, other))
+        return ours.is_not_distinct_from(theirs)
 
     def pinning(self, query: Query) -> Query:
         return query.with_for_update(read=True)

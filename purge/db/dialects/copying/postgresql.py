@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from purge.db.dialects.base import Expression
+from purge.db.dialects.base import Condition, Expression
 from purge.db.dialects.copying.base import Copier, Record, Untouched, Value
 from purge.schema.tables import Table
 
@@ -92,6 +92,10 @@ class PostgreSQLCopier(Copier):
             is_text = isinstance(ours, sa.String) and not isinstance(ours, sa.Enum)
             return column if is_text else sa.cast(column, sa.Text)
         return column
+
+    def identical(self, one: Expression, other: Expression) -> Condition:
+        ours, theirs = (sa.cast(it, sa.Text).collate("C") for it in (one, other))
+        return ours.is_not_distinct_from(theirs)
 
     def insert(self, table: Table, names: Iterable[str]) -> sa.Insert:
         return _Insert(self._bare(table, names))

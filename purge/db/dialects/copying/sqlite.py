@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import sqlalchemy as sa
 
+from purge.db.dialects.base import Condition, Expression
 from purge.db.dialects.copying.base import Copier, Record
 from purge.schema.tables import Table
 
@@ -20,6 +21,10 @@ class SQLiteCopier(Copier):
 
     def _is_duplicate(self, error: Exception) -> bool:
         return getattr(error, "sqlite_errorcode", None) in _DUPLICATES
+
+    def identical(self, one: Expression, other: Expression) -> Condition:
+        same_kind = sa.func.typeof(one) == sa.func.typeof(other)
+        return same_kind & sa.type_coerce(one, sa.String).collate("BINARY").is_(other)
 
     def insert(self, table: Table, names: Iterable[str]) -> sa.Insert:
         # A table may be declared to REPLACE or IGNORE on a conflict.
