@@ -119,6 +119,21 @@ class TestArchive(keeping.KeepingTestCase):
         self.assert_families([2, 3])
         self.assertEqual([1, 77, 77], self.values("shadow_events", "action_id"))
 
+    def test_an_earlier_copy_is_no_clash_unless_it_differs_at_all(self):
+        self.create()
+        for id_, name in enumerate(["same", "Same", "same ", None], 1):
+            self.add_server(id_, name="same")
+            self.add_server(id_, name=name, prefix="shadow_")
+        shadows = self.contents()["shadow_servers"]
+
+        for report in self.archive(dry_run=True), self.archive():
+            self.assertEqual(5, report.total)
+            self.assertEqual({"servers": 3}, figures(report, "clashes"))
+
+        self.assert_families([2, 3, 4])
+        self.assert_families([1, 2, 3, 4], "shadow_")
+        self.assertEqual(shadows, self.contents()["shadow_servers"])
+
     def test_another_unique_key_clashes_too(self):
         shadow = self.metadata.tables["shadow_servers"]
         sa.Index("one_uuid", shadow.c.uuid, unique=True)
