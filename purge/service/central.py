@@ -50,54 +50,31 @@ class Central:
         context: Any,
         age_in_days: float,
         max_rows: int | None = None,
+        *,
+        archive: bool = False,
         tables: Sequence[str] | None = None,
         deadline: float | None = None,
     ) -> dict[str, Any]:
-        """Purge the database until ``deadline``, a Unix time, and return the report."""
-        with self._allowed("purge_deleted_rows", context, {}) as admin:
-            return self._remove(admin, age_in_days, max_rows, tables, deadline, False)
-
-    def archive_deleted_rows(
-        self,
-        context: Any,
-        age_in_days: float,
-        max_rows: int | None = None,
-        tables: Sequence[str] | None = None,
-        deadline: float | None = None,
-    ) -> dict[str, Any]:
-        """Do as ``purge_deleted_rows``, but move the rows into shadow tables."""
-        with self._allowed("archive_deleted_rows", context, {}) as admin:
-            return self._remove(admin, age_in_days, max_rows, tables, deadline, True)
-
-    def wait(self) -> None:
-        """Return once no call is in progress."""
-        with self._idle:
-            self._idle.wait_for(lambda: not self._calls)
-
-    def _remove(
-        self,
-        admin: Any,
-        age_in_days: float,
-        max_rows: int | None,
-        tables: Sequence[str] | None,
-        deadline: float | None,
-        archive: bool,
-    ) -> dict[str, Any]:
-        left = None
-        if deadline is not None:
-            # A time and not a length, since a call may have waited in the broker.
-            left = arguments.number("deadline", deadline, 0, math.inf) - time.time()
-            left = max(left, _SHORTEST_RUN)
-        # Held here, since a run goes on when its caller has died or given up.
-        with self._coordinator.exclusive("database"):
+        """Purge or archive until ``deadline``, a Unix time, and return the report."""
+        rule = "archive_deleted_rows" if archive else "purge_deleted_rows"
+        with (
+            self._allowed(rule, context, {}) as admin,
+            # Held here, since a run goes on when its caller has died or given up.
+            self._coordinator.exclusive("database"),
+        ):
             return self._storage.remove_deleted_rows(
                 admin,
                 age_in_days,
                 max_rows,
                 archive=archive,
                 tables=tables,
-                max_runtime=left,
+                max_runtime=None if deadline is None else _seconds_until(deadline),
             ).as_dict()
+
+    def wait(self) -> None:
+        """Return once no call is in progress."""
+        with self._idle:
+            self._idle.wait_for(lambda: not self._calls)
 
     @contextlib.contextmanager
     def _allowed(
@@ -114,3 +91,9 @@ class Central:
             with self._idle:
                 self._calls -= 1
                 self._idle.notify_all()
+
+
+def _seconds_until(deadline: float) -> float:
+    # Callers give a time and not a length, since a call may wait in the broker.
+    left = arguments.number("deadline", deadline, 0, math.inf) - time.time()
+    return max(left, _SHORTEST_RUN)

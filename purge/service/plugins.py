@@ -67,10 +67,10 @@ def _set_up(
     kind: type[Task], configuration: Configuration, conf: settings.Settings
 ) -> Task:
     options = {opt.dest: opt for opt in options_of(kind)}
-    settings.require_known(configuration, kind.section, list(options))
+    _vet_section(configuration, kind.section, list(options))
     conf.register_opts(list(options.values()), kind.section)
     for section, names in kind.other_spellings.items():
-        settings.require_known(configuration, section, list(names))
+        _vet_section(configuration, section, list(names))
         for theirs, ours in names.items():
             values = settings.given(configuration, section, theirs)
             if ours is None or not values:
@@ -90,6 +90,16 @@ def _set_up(
         return kind(conf[kind.section])
     except InvalidInput as error:
         raise InvalidInput(f"in [{kind.section}], {error}") from error
+
+
+def _vet_section(configuration: Configuration, section: str, known: list[str]) -> None:
+    settings.require_known(configuration, section, known)
+    for name in configuration.names(section.lower()):
+        # As a template leaves it. The default might purge more than was meant.
+        if not settings.given(configuration, section, name):
+            raise InvalidInput(
+                f"[{section}] {name} is empty; give it a value, or remove the line"
+            )
 
 
 def _refuse(manager: object, entry_point: Any, error: BaseException) -> None:

@@ -13,7 +13,7 @@ _CALLS = {
     "purge_domains": "Purge the deleted zones that match a criterion, which is the"
     " rule's target.",
     "purge_deleted_rows": "Purge the expired rows of the whole database.",
-    "archive_deleted_rows": "Move those rows into shadow tables.",
+    "archive_deleted_rows": "Archive those rows instead, in shadow tables.",
 }
 
 

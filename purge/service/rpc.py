@@ -2,14 +2,13 @@
 
 Versions of the API:
 
-1.0  purge_domain, purge_domains, purge_deleted_rows and archive_deleted_rows
+1.0  purge_domain, purge_domains and purge_deleted_rows
 """
 
 import datetime
 import socket
 import threading
 import uuid
-from collections.abc import Sequence
 from typing import Any
 
 import oslo_messaging as messaging
@@ -39,9 +38,9 @@ _ERRORS = {
 }
 
 
-def transport(conf: cfg.ConfigOpts, url: str | None = None) -> Any:
+def transport(conf: cfg.ConfigOpts) -> Any:
     try:
-        return messaging.get_rpc_transport(conf, url)
+        return messaging.get_rpc_transport(conf)
     except InvalidInput:
         raise
     except (messaging.MessagingException, ValueError):
@@ -87,35 +86,13 @@ class CentralClient:
         return int(self._call(context, "purge_domains", criterion=plain, limit=limit))
 
     def purge_deleted_rows(
-        self,
-        context: Any,
-        age_in_days: float,
-        max_rows: int | None = None,
-        tables: Sequence[str] | None = None,
-        deadline: float | None = None,
+        self, context: Any, age_in_days: float, max_rows: int | None = None, **more: Any
     ) -> dict[str, Any]:
-        arguments = age_in_days, max_rows, tables, deadline
-        return self._remove(context, "purge_deleted_rows", *arguments)
-
-    def archive_deleted_rows(
-        self,
-        context: Any,
-        age_in_days: float,
-        max_rows: int | None = None,
-        tables: Sequence[str] | None = None,
-        deadline: float | None = None,
-    ) -> dict[str, Any]:
-        arguments = age_in_days, max_rows, tables, deadline
-        return self._remove(context, "archive_deleted_rows", *arguments)
+        more |= {"age_in_days": age_in_days, "max_rows": max_rows}
+        return dict(self._call(context, "purge_deleted_rows", **more))
 
     def is_awaited_by(self, thread: threading.Thread) -> bool:
         return thread in self._callers
-
-    def _remove(self, context: Any, method: str, *values: object) -> dict[str, Any]:
-        names = "age_in_days", "max_rows", "tables", "deadline"
-        return dict(
-            self._call(context, method, **dict(zip(names, values, strict=True)))
-        )
 
     def _call(self, context: Any, method: str, **arguments: object) -> Any:
         self._callers.add(threading.current_thread())
@@ -144,7 +121,6 @@ class _Endpoint:
         self.purge_domain = expected(central.purge_domain)
         self.purge_domains = expected(central.purge_domains)
         self.purge_deleted_rows = expected(central.purge_deleted_rows)
-        self.archive_deleted_rows = expected(central.archive_deleted_rows)
 
 
 class _Serializer(messaging.NoOpSerializer):  # type: ignore[misc, unused-ignore]

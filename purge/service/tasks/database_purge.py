@@ -84,19 +84,14 @@ class DatabasePurge(Task):
         return self._window.opens_in(_now()) if self._window else 0
 
     def run(self, cycle: Cycle) -> int:
-        central, conf = cycle.central, self.conf
         left = self._window.closes_in(_now()) if self._window else math.inf
-        call = (
-            central.archive_deleted_rows
-            if self._archive
-            else central.purge_deleted_rows
-        )
-        report = call(
+        report = cycle.central.purge_deleted_rows(
             cycle.context,
-            conf.age_in_days,
-            conf.max_rows,
-            conf.tables,
-            time.time() + min(conf.time_budget, left),
+            self.conf.age_in_days,
+            self.conf.max_rows,
+            archive=self._archive,
+            tables=self.conf.tables,
+            deadline=time.time() + min(self.conf.time_budget, left),
         )
         total: int = report["total"]
         held = sum(table["held"] for table in report["tables"].values())

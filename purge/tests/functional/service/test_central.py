@@ -1,6 +1,7 @@
 """Central and storage, called from Python."""
 
 import datetime
+import functools
 import gc
 import pathlib
 import tempfile
@@ -246,7 +247,7 @@ class TestPolicy(CentralTestCase):
                     (central.purge_domain, key),
                     (central.purge_domains, DELETED),
                     (central.purge_deleted_rows, 0),
-                    (central.archive_deleted_rows, 0),
+                    (functools.partial(central.purge_deleted_rows, archive=True), 0),
                 ):
                     self.assertRaises(NotAuthorized, call, context, argument)
         by_role = RequestContext(roles=["admin"], overwrite=False)

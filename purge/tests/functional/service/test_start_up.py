@@ -92,6 +92,7 @@ class TestConfiguration(testtools.TestCase):
             (GENERAL + "age_in_days = -1", "age_in_days must be"),
             (GENERAL + "action = shred", "action is not valid"),
             (GENERAL + "time_budget = 0", "time_budget must be"),
+            (GENERAL + "tables =", "tables is empty"),
             (GENERAL + "window = night", "window must be"),
         ]:
             error = self.assertRaises(
