@@ -310,6 +310,10 @@ class Process:
     def pid(self) -> int:
         return self._process.pid
 
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
     def start(self) -> None:
         self._process = self._place.spawn(self._command)
         try:

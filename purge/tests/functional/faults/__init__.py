@@ -1,0 +1,1 @@
+"""Fault trials: what ``test_faults`` and ``tools.faults`` share."""

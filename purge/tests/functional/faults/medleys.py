@@ -1,0 +1,38 @@
+"""Faults in combination: with each other, and with a broken engine."""
+
+import functools
+
+from purge.tests.functional.faults import crashes, races
+from purge.tests.functional.faults.trial import Fault
+
+#: For each way in ``sabotage``: the fault and job to try, and the promise it breaks.
+SABOTAGES = {
+    "forget_the_retest": (functools.partial(races.Race, "revive"), "purge", "lost"),
+    "split_the_transaction": (crashes.KillWithinFamily, "purge", "torn"),
+    "keep_no_copy": (Fault, "archive", "unkept"),
+    "assume_rollback": (
+        functools.partial(crashes.Cut, "unanswered", "commit"),
+        "purge",
+        "miscounted",
+    ),
+    "skip_the_drain": (Fault, "purge", "unfinished"),
+}
+
+
+class Medley(crashes.Cut):
+    """Meets a driver with each kind of error in one run. Each must strike."""
+
+    def __init__(self):
+        super().__init__(None, "commit", "delete")
+        self._others = [races.Race("revive"), races.Race("refer_to"), races.Deadlock()]
+
+    def on_step(self, trial, run, step):
+        super().on_step(trial, run, step)
+        if self._steps_since is None:
+            for other in self._others:
+                other.on_step(trial, run, step)
+
+    def check(self, trial, run, rows):
+        counts = [self._relay.cuts, *(other.strikes for other in self._others)]
+        self.strikes = sum(counts) if all(counts) else 0
+        return ()

@@ -1,0 +1,72 @@
+"""Ways to break the engine in a trial's child process, to show the checks failing."""
+
+import threading
+
+import sqlalchemy as sa
+
+from purge.db.engine.removal import Removal
+from purge.db.engine.run import Run
+from purge.db.rules import Rules
+from purge.db.session import Session
+
+
+def _replace(owner, name, make):
+    # Fails if the engine no longer has the method, sooner than break nothing.
+    setattr(owner, name, make(getattr(owner, name)))
+
+
+def forget_the_retest():
+    """Leave the flag out of the statements that lock and delete."""
+    thread = threading.local()
+
+    def noting(write):
+        def noted(*arguments, **keywords):
+            thread.writing = True
+            try:
+                return write(*arguments, **keywords)
+            finally:
+                thread.writing = False
+
+        return noted
+
+    def careless(flagged):
+        return lambda rules, rows: (
+            sa.true() if getattr(thread, "writing", False) else flagged(rules, rows)
+        )
+
+    _replace(Session, "write", noting)
+    _replace(Rules, "flagged", careless)
+
+
+def split_the_transaction():
+    """Commit after each DELETE."""
+
+    @sa.event.listens_for(sa.Engine, "after_cursor_execute")
+    def commit(connection, cursor, statement, *_):
+        if statement.startswith("DELETE"):
+            connection.connection.dbapi_connection.commit()
+
+
+def keep_no_copy():
+    _replace(Removal, "__init__", lambda init: lambda *given: init(*given[:3], ()))
+
+
+def assume_rollback():
+    """Take each COMMIT that got no answer for one that failed."""
+    _replace(Session, "_committed", lambda _: lambda *given: False)
+
+
+def skip_the_drain():
+    _replace(Run, "_drain", lambda _: lambda run: None)
+
+
+WAYS = {
+    way.__name__: way
+    for way in (
+        forget_the_retest,
+        split_the_transaction,
+        keep_no_copy,
+        assume_rollback,
+        skip_the_drain,
+    )
+}

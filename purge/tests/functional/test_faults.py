@@ -1,0 +1,98 @@
+"""A few of the trials of ``tools.faults``: those that need no server of their own.
+
+A fault strikes while the run stands still at a step, so none of this is timed.
+"""
+
+import atexit
+import functools
+import signal
+
+import sqlalchemy as sa
+
+from purge.tests.functional import base
+from purge.tests.functional.faults import crashes, medleys, races, runs, service, trial
+
+
+@functools.cache
+def _launcher():
+    launcher = runs.Launcher()
+    atexit.register(launcher.close)
+    return launcher
+
+
+class _Trials(base.DatabaseTestCase):
+    def hold(self, fault, job, sabotage=None):
+        """Return the violations in a trial in which the fault has struck."""
+        service.METADATA.create_all(self.engine)
+        site = trial.Site(_launcher(), sa.make_url(self.url), size=10)
+        *_, last = trial.until_struck(site, fault, job, self.id(), sabotage)
+        self.assertTrue(last.violations or last.fault.strikes, "it never struck")
+        return last.violations
+
+    def assert_survives(self, fault, job):
+        self.assertEqual([], self.hold(fault, job))
+
+    def need_tcp(self):
+        url = sa.make_url(self.url)
+        if not url.host or "unix_socket" in url.query:
+            self.skipTest("the relay needs a server that is reached by TCP")
+
+
+class TestEverywhere(_Trials):
+    def test_killed_between_parts_and_their_owner(self):
+        self.assert_survives(crashes.KillWithinFamily, "export")
+
+    def test_terminated(self):
+        terminate = functools.partial(crashes.Signal, signal.SIGTERM, at_once=True)
+        self.assert_survives(terminate, "archive")
+
+    def test_row_revived_after_it_was_read(self):
+        self.assert_survives(functools.partial(races.Race, "revive"), "purge")
+
+    def test_row_referred_to_after_it_was_read(self):
+        self.assert_survives(functools.partial(races.Race, "refer_to"), "archive")
+
+
+class TestOnServers(_Trials):
+    backends = ("mysql", "postgresql")
+
+    def test_connection_cut_during_commit(self):
+        self.need_tcp()
+        self.assert_survives(functools.partial(crashes.Cut, None, "commit"), "export")
+
+    def test_rows_revived_while_a_commit_is_in_doubt(self):
+        self.need_tcp()
+        cut = functools.partial(crashes.Cut, "never", "commit", revive=True)
+        self.assert_survives(cut, "purge")
+
+    def test_row_locked_for_good(self):
+        self.assert_survives(races.HeldLock, "purge")
+
+    def test_deadlock(self):
+        # Which side the server picks depends on how promptly each is scheduled.
+        deadlock = functools.partial(races.Deadlock, service_must_win=False)
+        self.assert_survives(deadlock, "purge")
+
+
+class TestFullDisk(_Trials):
+    # The limit would also stop SQLite's own file.
+    backends = ("postgresql",)
+
+    def test_export_cannot_grow(self):
+        if not crashes.FileSizeLimit.possible:
+            self.skipTest("only Linux can limit another process's files")
+        self.assert_survives(crashes.FileSizeLimit, "export")
+
+
+class TestTheChecksCanFail(_Trials):
+    backends = ("postgresql",)
+
+    def assert_caught(self, way):
+        fault, job, promise = medleys.SABOTAGES[way]
+        self.assertIn(promise, {found.promise for found in self.hold(fault, job, way)})
+
+    def test_without_the_retest(self):
+        self.assert_caught("forget_the_retest")
+
+    def test_without_the_family_transaction(self):
+        self.assert_caught("split_the_transaction")

@@ -1,0 +1,1 @@
+"""Purges through crashes and races. ``docs/promises.md`` says what that shows."""

@@ -1,0 +1,190 @@
+"""Which fault meets which job on which site."""
+
+import contextlib
+import dataclasses
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+
+from purge.tests.functional.faults import crashes, medleys, races
+from purge.tests.functional.faults.runs import Launcher
+from purge.tests.functional.faults.trial import JOBS, Fault, Site
+from tools.faults import matrix, outages, sites, strains
+
+PURGE = ("purge",)
+#: The jobs in turn, from one trial to the next.
+ANY = ("any",)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    name: str
+    fault: Callable[[], Fault]
+    #: One trial for each, in a round.
+    jobs: Sequence[str] = PURGE
+    #: Gives the site as this scenario sees it.
+    through: Callable[[Site], AbstractContextManager[Site]] = contextlib.nullcontext
+    #: A promise that the manual does not make here, so that breaking it is no failure.
+    limit: str | None = None
+    #: A way to break the engine, and the promise that must then be found broken.
+    sabotage: tuple[str, str] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """The scenarios that share a site, in their order."""
+
+    name: str
+    site: Callable[[Launcher], AbstractContextManager[Site]]
+    scenarios: Sequence[Scenario]
+
+
+_kill = partial(crashes.Signal, signal.SIGKILL)
+_cut = partial(crashes.Cut, None, "lock", "delete", "other")
+_cut_commit = partial(crashes.Cut, None, "commit")
+_cut_late = partial(crashes.Cut, "late", "commit")
+_revive = partial(races.Race, "revive")
+_refer = partial(races.Race, "refer_to")
+_select_delete = partial(sites.account, privileges="SELECT, DELETE")
+
+_ANYWHERE = [
+    Scenario("kill", _kill, JOBS),
+    Scenario("kill-within-family", crashes.KillWithinFamily, ["archive"]),
+    Scenario("sigterm", partial(crashes.Signal, signal.SIGTERM), ANY),
+    Scenario("full-disk", outages.FullDisk, ["export"]),
+    Scenario("revived", _revive, JOBS),
+    Scenario("referred-to", _refer, ANY),
+    Scenario("two-at-once", races.TwoAtOnce, ANY),
+]
+_ON_A_SERVER = [
+    Scenario("kill-workers", partial(_kill, workers=3), ["export"]),
+    Scenario("referred-to-late", races.LateReference),
+    Scenario("cut", _cut, ANY),
+    Scenario("cut-before-commit", partial(crashes.Cut, "never", "commit"), ANY),
+    Scenario("cut-after-commit", partial(crashes.Cut, "unanswered", "commit"), JOBS),
+    Scenario("cut-late-commit", _cut_late),
+    Scenario("cut-then-revived", partial(crashes.Cut, "never", "commit", revive=True)),
+    Scenario("server-crash", partial(outages.Restart, crash=True), ANY),
+    Scenario("server-restart", partial(outages.Restart, crash=False)),
+    Scenario("deadlock", races.Deadlock, ANY),
+    Scenario("held-lock", races.HeldLock, ANY),
+    Scenario("giant-families", races.Giants),
+    Scenario("kill-giant-families", partial(_kill, giants=1), ["archive"]),
+    Scenario("load", strains.Load),
+    Scenario("select-delete-revived", _revive, through=_select_delete),
+    Scenario("select-delete-referred-to", _refer, through=_select_delete),
+    Scenario("select-delete-cut", _cut_commit, through=_select_delete),
+    Scenario(
+        "select-delete-late-commit", _cut_late, ["export"], _select_delete, "miscounted"
+    ),
+    Scenario("select-dry-run", partial(outages.DryRun, "SELECT")),
+]
+_SABOTAGES = [
+    Scenario(f"sabotage-{way.replace('_', '-')}", fault, [job], sabotage=(way, promise))
+    for way, (fault, job, promise) in medleys.SABOTAGES.items()
+]
+_REPLICAS = [
+    Scenario("lag", strains.Lag),
+    Scenario("replica-down", strains.ReplicaDown),
+]
+
+
+def _driver(name: str) -> Callable[[Site], AbstractContextManager[Site]]:
+    def through(site: Site) -> AbstractContextManager[Site]:
+        url = (site.purge_url or site.url).set(drivername=name)
+        return contextlib.nullcontext(dataclasses.replace(site, purge_url=url))
+
+    return through
+
+
+def _in_stacks(stacks: matrix.Stacks, *drivers: str) -> Iterator[Scenario]:
+    for stack in matrix.STACKS:
+        for driver in drivers:
+            through = partial(stacks.site, stack, driver)
+            name = f"{stack}-{driver.partition('+')[2]}"
+            yield Scenario(name, medleys.Medley, ANY, through)
+
+
+def groups(stacks: matrix.Stacks) -> list[Group]:
+    mysql = ("mysql+pymysql", "mysql+mysqldb")
+    postgresql = ("postgresql+psycopg2", "postgresql+psycopg")
+    return [
+        Group(
+            "mariadb",
+            sites.mariadb,
+            [
+                *_ANYWHERE,
+                *_ON_A_SERVER,
+                Scenario("small-packets", outages.SmallPackets),
+                *_SABOTAGES,
+                *_in_stacks(stacks, *mysql),
+            ],
+        ),
+        Group(
+            "postgresql",
+            sites.postgresql,
+            [
+                *_ANYWHERE,
+                *_ON_A_SERVER,
+                Scenario("deadlock-detected", races.Deadlock, through=_quick_detection),
+                *_SABOTAGES[:2],
+                *_in_stacks(stacks, *postgresql),
+            ],
+        ),
+        Group(
+            "galera",
+            sites.galera,
+            [
+                Scenario("revived", _revive, ANY),
+                Scenario("referred-to", _refer, ANY),
+                Scenario("conflicts", partial(outages.Conflicts, "revive")),
+                Scenario("kill", _kill, ["archive"]),
+                Scenario("cut-commit", _cut_commit),
+                Scenario(
+                    "max-ws-rows",
+                    partial(outages.SmallWriteSets, "wsrep_max_ws_rows", 60),
+                    ["archive"],
+                ),
+                Scenario(
+                    "max-ws-size",
+                    partial(outages.SmallWriteSets, "wsrep_max_ws_size", 8192),
+                ),
+                Scenario("failover", outages.Failover, ["export"]),
+                Scenario("flow-control", strains.FlowControl),
+                Scenario("node-crash", outages.NodeCrash),
+            ],
+        ),
+        Group(
+            "mariadb-statement",
+            partial(sites.replicated_mariadb, log_format="STATEMENT"),
+            [
+                Scenario("revived", _revive, ANY),
+                Scenario("referred-to", _refer, ANY),
+                Scenario("referred-to-late", races.LateReference),
+                Scenario("held-lock", races.HeldLock),
+                Scenario("cut-commit", _cut_commit),
+            ],
+        ),
+        Group(
+            "mariadb-replica",
+            partial(sites.replicated_mariadb, log_format="ROW"),
+            [*_REPLICAS, Scenario("stopped", strains.StoppedReplication)],
+        ),
+        Group("postgresql-standby", sites.replicated_postgresql, _REPLICAS),
+        Group(
+            "pgbouncer",
+            sites.pgbouncer,
+            [
+                Scenario(name, medleys.Medley, ANY, _driver(f"postgresql+{name}"))
+                for name in ("psycopg2", "psycopg")
+            ],
+        ),
+        Group("sqlite", sites.sqlite, _ANYWHERE),
+    ]
+
+
+def _quick_detection(site: Site) -> AbstractContextManager[Site]:
+    """Make the server find the deadlock before the run's own lock timeout ends it."""
+    url = site.url.update_query_dict({"options": "-c deadlock_timeout=5ms"})
+    return contextlib.nullcontext(dataclasses.replace(site, purge_url=url))
