@@ -89,6 +89,8 @@ def mariadb(
     password, port = password or secrets.token_hex(12), free_port()
     with _Workplace("mysql") as place:
         common = ["--no-defaults", f"--datadir={place.path / 'data'}"]
+        # A server that starts removes the temporary tables it finds, anyone's.
+        common += [f"--tmpdir={place.path}"]
         if not durable:
             common += [
                 "--innodb-flush-log-at-trx-commit=0",
