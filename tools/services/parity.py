@@ -1,0 +1,202 @@
+"""Run each service's own command and ours on the same rows, and compare."""
+
+import argparse
+import collections
+import contextlib
+import dataclasses
+import datetime
+import itertools
+import re
+import sys
+from collections.abc import Iterator, Sequence
+
+from purge.testing import rows
+from purge.testing.databases import BACKENDS
+from tools.services import tidy
+from tools.services.__main__ import run
+from tools.services.catalog import Service
+from tools.services.deployment import Contents, Deployment
+
+_MONTH_AGO = datetime.date.today() - datetime.timedelta(days=30)
+_LONG_AGO = datetime.date.today() - datetime.timedelta(days=120)
+_ARCHIVE = "db archive_deleted_rows"
+
+#: Jobs that must remove rows. In one of several lines, each line is tried by either
+#: command, so that each must work on what the other left.
+_JOBS = {
+    "cinder": [["db purge 30"], ["db purge 0"]],
+    "manila": [["db purge 30"], ["db purge"]],
+    "glance": [
+        ["db purge 30 -1"],
+        ["db purge", "db purge_images_table"],
+    ],
+    "nova": [
+        [f"{_ARCHIVE} --verbose"],
+        [
+            f"{_ARCHIVE} --verbose --until-complete --all-cells --task-log"
+            f' --before "{_MONTH_AGO} 00:00"',
+            f"db purge --all-cells --before {_LONG_AGO:%m/%d/%y}",
+        ],
+        [f"{_ARCHIVE} --purge --max_rows 100 --until-complete --all-cells --task-log"],
+    ],
+}
+#: Lines that must remove nothing.
+_IDLE = {
+    "cinder": ["db purge -1", "db purge abc"],
+    "manila": ["db purge -1"],
+    "glance": ["db purge --max_rows -2", "db purge abc", "db purge 0 0"],
+    "nova": [
+        f'{_ARCHIVE} --verbose --before "Oct 21 2015"',
+        f"{_ARCHIVE} --max_rows -1",
+        f"{_ARCHIVE} --before nil",
+        "db purge",
+        "db purge --before nil",
+        "db purge --all",
+    ],
+}
+_UNTIDY_JOBS = {
+    "cinder": ["db purge 30"],
+    "manila": ["db purge 30"],
+    "glance": ["db purge 30 -1", "db purge_images_table 30 -1"],
+    "nova": [
+        "db purge-deleted-instances --older-than 90",
+        f"{_ARCHIVE} --until-complete --before {_MONTH_AGO}",
+    ],
+}
+_UNTIDY_ROWS_PER_TABLE = 20
+
+
+@dataclasses.dataclass
+class _Result:
+    codes: list[int]
+    #: What --verbose printed, but for the dots that stand for batches.
+    output: list[str]
+    contents: Contents
+
+
+def compare(service: Service, backends: Sequence[str]) -> Iterator[bool]:
+    for backend in backends:
+        with contextlib.ExitStack() as stack:
+            deployment = Deployment(service, backend, stack)
+            for subject, figures, faults in itertools.chain(
+                _on_tidy_rows(deployment), _on_untidy_rows(deployment)
+            ):
+                verdict = "FAILED" if faults else "ok"
+                line = f"{service.name:9} {backend:10} {verdict:6} {subject}: {figures}"
+                print(line, *faults, sep="\n    ", flush=True)
+                yield not faults
+
+
+def _on_tidy_rows(deployment: Deployment) -> Iterator[tuple[str, str, list[str]]]:
+    name = deployment.service.name
+    with deployment.restored():
+        _fill_tidily(deployment)
+        start = deployment.contents()
+        for lines in _JOBS[name]:
+            choices = itertools.product((False, True), repeat=len(lines))
+            results = {}
+            for ours in choices:
+                with deployment.restored():
+                    results[ours] = _result(deployment, lines, ours)
+            theirs = results.pop((False,) * len(lines))
+            faults = [
+                f"with ours for {[*itertools.compress(lines, ours)]}: {difference}"
+                for ours, result in results.items()
+                for difference in _differences(theirs, result)
+            ]
+            if theirs.contents == start:
+                faults.append("it removed nothing, and so proves nothing")
+            yield "; ".join(lines), _figures(start, theirs), faults
+        lines = _IDLE[name]
+        theirs, result = (
+            _result(deployment, lines, [ours] * len(lines)) for ours in (False, True)
+        )
+        faults = list(_differences(theirs, result))
+        if result.contents != start:
+            faults.append("rows were removed")
+        yield "; ".join(lines), _figures(start, theirs), faults
+
+
+def _fill_tidily(deployment: Deployment) -> None:
+    in_use = None
+    if deployment.api is not None:
+        # Nova archives only the tables that have both a model and a shadow. It
+        # leaves no deleted rows in the others.
+        schema = rows.read_graph(deployment.cells[0], None).tables
+        in_use = [it for it in deployment.ask("tables") if f"shadow_{it}" in schema]
+    for engine in deployment.cells:
+        tidy.fill(engine, in_use)
+    if deployment.api is not None:
+        deployment.map_instances()
+
+
+def _result(
+    deployment: Deployment, lines: Sequence[str], ours: Sequence[bool]
+) -> _Result:
+    runs = [deployment.run(it, ours=o) for it, o in zip(lines, ours, strict=True)]
+    output = [
+        re.sub(r"\.{3,}", "...", done.stdout)
+        for line, done in zip(lines, runs, strict=True)
+        if "--verbose" in line
+    ]
+    return _Result([done.returncode for done in runs], output, deployment.contents())
+
+
+def _differences(theirs: _Result, ours: _Result) -> Iterator[str]:
+    if theirs.codes != ours.codes:
+        yield f"exit codes {ours.codes}, not {theirs.codes}"
+    if theirs.output != ours.output:
+        yield "\n".join(["we printed", *ours.output, "and not", *theirs.output])
+    for who, extra in (
+        ("we", ours.contents - theirs.contents),
+        ("they", theirs.contents - ours.contents),
+    ):
+        if extra:
+            tables = collections.Counter(table for table, _ in extra.elements())
+            yield f"only {who} left {dict(tables)}"
+
+
+def _figures(start: Contents, result: _Result) -> str:
+    return (
+        f"exit {','.join(map(str, result.codes))}; of {start.total()} rows"
+        f" {(start - result.contents).total()} gone,"
+        f" {(result.contents - start).total()} in shadow tables"
+    )
+
+
+def _on_untidy_rows(deployment: Deployment) -> Iterator[tuple[str, str, list[str]]]:
+    name = deployment.service.name
+    rows.RowFactory(deployment.cells[0]).fill(rows_per_table=_UNTIDY_ROWS_PER_TABLE)
+    start, before = deployment.contents(), deployment.ask("live")
+    lines = _UNTIDY_JOBS[name]
+    result = _result(deployment, lines, [True] * len(lines))
+    after = deployment.ask("live")
+
+    faults = [
+        f"no live {kind} was there to read" for kind in before if not before[kind]
+    ]
+    faults += [
+        f"it reads {len(after[kind])} rows for {kind}, and read {len(before[kind])}"
+        for kind in before
+        if after[kind] != before[kind]
+    ]
+    expected = [1 if line.startswith(_ARCHIVE) else 0 for line in lines]
+    if result.codes != expected or result.contents == start:
+        faults.append("our purge failed, or removed nothing")
+    read = sum(map(len, after.values()))
+    yield "untidy", f"{_figures(start, result)}; its API reads {read} live rows", faults
+
+
+def main(arguments: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "python -m tools.services.parity", description=__doc__
+    )
+    parser.add_argument("--service", action="append", choices=_JOBS)
+    parser.add_argument("--backend", action="append", choices=BACKENDS)
+    options = parser.parse_args(arguments)
+    options.check, options.service = compare, options.service or list(_JOBS)
+    return run(options)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

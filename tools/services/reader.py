@@ -1,0 +1,82 @@
+"""Reads a database through a service's own DB API, and prints JSON.
+
+    <the service's python> reader.py SERVICE live|tables CONFIG_OPTION...
+
+This runs in the service's virtualenv, which lacks our code.
+"""
+
+import importlib
+import json
+import sys
+from collections.abc import Iterator
+from importlib import metadata
+from typing import Any
+
+import sqlalchemy as sa
+from oslo_config import cfg
+
+_APIS = {
+    "nova": "nova.db.main.api",
+    "cinder": "cinder.db.api",
+    "manila": "manila.db.api",
+    "glance": "glance.db.sqlalchemy.api",
+}
+_RESOURCES = {
+    "nova": ["instance", "compute_node", "service"],
+    "cinder": ["volume", "snapshot", "backup", "group", "service"],
+    "manila": ["share", "share_snapshot", "share_network", "share_server", "service"],
+    "glance": ["image", "task"],
+}
+
+
+def live(service: str) -> dict[str, list[str]]:
+    """Return each live resource, and each live row that is loaded with it."""
+    api = importlib.import_module(_APIS[service])
+    context = importlib.import_module(f"{service}.context").get_admin_context()
+    found = {}
+    for kind in _RESOURCES[service]:
+        keywords = {}
+        if kind == "instance":
+            keywords["columns_to_join"] = ["info_cache", "metadata", "system_metadata"]
+        found[kind] = getattr(api, f"{kind}_get_all")(context, **keywords)
+    for instance in found.get("instance", ()):
+        uuid = instance["uuid"]
+        instance["actions"] = api.actions_get(context, uuid)
+        instance["disks"] = api.block_device_mapping_get_all_by_instance(context, uuid)
+    return {kind: sorted(_rows(kind, it, ())) for kind, it in found.items()}
+
+
+def _rows(path: str, value: Any, above: tuple[object, ...]) -> Iterator[str]:
+    state = sa.inspect(value, raiseerr=False)
+    fields = state.dict if isinstance(state, sa.orm.InstanceState) else value
+    if isinstance(value, list):
+        for item in value:
+            yield from _rows(path, item, above)
+    elif isinstance(fields, dict) and not any(value is it for it in above):
+        flag = str(fields.get("deleted") or 0).lower()
+        if "id" in fields and flag in ("0", "false"):
+            yield (path := f"{path} {fields['id']}")
+            for name, field in list(fields.items()):
+                if not name.startswith("_"):
+                    yield from _rows(f"{path}/{name}", field, (*above, value))
+
+
+def tables(service: str) -> list[str]:
+    """Return the tables for which Nova still has a model."""
+    return list(importlib.import_module("nova.db.main.models").BASE.metadata.tables)
+
+
+def main(service: str, question: str, *arguments: str) -> None:
+    channel, sys.stdout = sys.stdout, sys.stderr
+    # Importing the service's own command sets the process up as the service needs.
+    metadata.entry_points(group="console_scripts")[f"{service}-manage"].load()
+    if service == "nova":
+        config = importlib.import_module("nova.config")
+        config.parse_args(["reader", *arguments], init_rpc=False)
+    else:
+        cfg.CONF(list(arguments), project=service)
+    json.dump({"live": live, "tables": tables}[question](service), channel)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
