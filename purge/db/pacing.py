@@ -10,7 +10,7 @@ from purge.exception import InvalidInput
 #: The lag to tolerate where replicas are named. MySQL counts it in whole seconds.
 DEFAULT_LAG = 1.5
 
-_FIRST_BATCH = 1000
+_FIRST_BATCH = 2500
 _SMALLEST_BATCH = 50
 _MOST_GROWTH = 2
 _MOST_WORKERS = 32
@@ -73,6 +73,8 @@ class Pacer:
         """
         self._size = self._pacing.batch_size or _FIRST_BATCH
         self._smallest = self.limit if scans else _SMALLEST_BATCH
+        self._quickest = math.inf
+        self._has_shrunk = False
 
     @property
     def size(self) -> int:
@@ -86,7 +88,12 @@ class Pacer:
         return min(self._size * leeway, self.limit)
 
     def observe(self, rows: int, seconds: float) -> None:
+        self._quickest = min(self._quickest, seconds)
+        self._has_shrunk |= self._size <= _SMALLEST_BATCH
         target = self._pacing.batch_seconds
+        if self._has_shrunk:
+            # Over a slow line, the round trips alone can outlast the target.
+            target = max(target, 2 * self._quickest)
         # A small, quick batch is mostly overhead, and says nothing of a full one.
         if self._pacing.batch_size or (rows < self.size / 2 and seconds < target):
             return

@@ -53,7 +53,7 @@ _STATEMENT_BYTES, _VALUE_BYTES = 8192, 300
 
 _SERVER = sa.text(
     "SHOW SESSION VARIABLES WHERE Variable_name IN"
-    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
+    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'sql_mode', 'wsrep_on')"
 )
 _OUTSIDE_REFERRERS = sa.text(
     "SELECT DISTINCT constraint_schema, table_name"
@@ -72,7 +72,7 @@ class MySQL(Dialect):
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:
-        self._skips_locked = self._never_waits = False
+        self._skips_locked = self._never_waits = self._takes_tuples = False
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         if not url.database and "read_default_file" not in url.query:
@@ -115,6 +115,11 @@ class MySQL(Dialect):
             before: Sequence[object] = connection.execute(
                 sa.select(*(sa.literal_column(f"@@{name}") for name in settings))
             ).one()
+        self._takes_tuples = (
+            connection.dialect.driver in ("pymysql", "mysqldb")
+            # Some releases of the drivers quote a tuple's items with backslashes.
+            and "NO_BACKSLASH_ESCAPES" not in server["sql_mode"]
+        )
         room = (int(server["max_allowed_packet"]) - _STATEMENT_BYTES) // _VALUE_BYTES
         self.max_values = max(20, min(room, Dialect.max_values))
         # READ COMMITTED cannot be logged by statement, and REPEATABLE READ keeps a
@@ -180,6 +185,14 @@ class MySQL(Dialect):
         inherited: str | None = origin.table.info.get("collation")
         return column.type.collation or inherited
 
+    def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
+        plain = isinstance(columns[0].type, sa.String | sa.Integer)
+        if not (self._takes_tuples and plain and values and len(columns) == 1):
+            return super().one_of(columns, values)
+        # As one parameter, a long list costs a fraction of the time.
+        items = sa.literal(tuple([value for (value,) in values]), _Verbatim())
+        return columns[0].bool_op("IN")(items)
+
     # Row comparisons make the server scan the index from its start, so these two
     # spell them out.
 
@@ -241,6 +254,10 @@ class MySQL(Dialect):
             if not connection.invalidated:
                 _set(connection, {"foreign_key_checks": 1})
         return iter(counts)
+
+
+class _Verbatim(sa.types.UserDefinedType[Any]):
+    cache_ok = True
 
 
 def _set(connection: sa.Connection, settings: Mapping[str, object]) -> None:

@@ -44,6 +44,8 @@ _SETTINGS = {
     "jit": "off",
 }
 
+_SET_UP = sa.select(*(sa.func.set_config(*item, True) for item in _SETTINGS.items()))
+
 _TABLES = sa.text(
     "SELECT c.relname AS name, c.reltuples AS size,"
     " has_any_column_privilege(c.oid, 'UPDATE') AS lockable"
@@ -108,8 +110,7 @@ class PostgreSQL(Dialect):
             connection.exec_driver_sql(
                 "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
             )
-        calls = (sa.func.set_config(*setting, True) for setting in _SETTINGS.items())
-        connection.execute(sa.select(*calls))
+        connection.execute(_SET_UP)
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)

@@ -10,6 +10,8 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 
+import sqlalchemy as sa
+
 from purge.db.engine import tally, verdict
 from purge.db.engine.batches import Batches
 from purge.db.engine.drain import Drain
@@ -17,6 +19,7 @@ from purge.db.engine.ledger import Ledger
 from purge.db.engine.survey import Survey
 from purge.db.engine.sweep import Sweep
 from purge.db.engine.walk import Walk
+from purge.db.rules import chunks
 from purge.db.session import Session
 from purge.exception import DatabaseError
 from purge.report import Report
@@ -24,6 +27,7 @@ from purge.report import Report
 #: How long to wait before each further try at rows that were in use.
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0)
 _FORESEEN_AT_ONCE = 1000
+_PROBED_AT_ONCE = 100
 
 
 class Run:
@@ -108,7 +112,7 @@ class Run:
         sizes = self._session.read(self._rules.dialect.estimate_rows)
         shares = self._shares(sizes)
         done = 0.0
-        for sweep in self._sweeps:
+        for sweep in self._without_empty_tables():
             share, size = shares[sweep.table], max(1, sizes.get(sweep.table, 0))
 
             def walk(
@@ -131,6 +135,18 @@ class Run:
                 self._in_parallel(walk)
             sweep.swept = True
             done += share
+
+    def _without_empty_tables(self) -> Iterator[Sweep]:
+        """Most of a service's tables are empty, and one query can tell which."""
+        for sweeps in chunks(self._sweeps, _PROBED_AT_ONCE):
+            tables = (self._plan.tables[sweep.table].sql for sweep in sweeps)
+            query = sa.select(*(sa.exists().select_from(table) for table in tables))
+            (filled,) = self._session.rows(query)
+            for sweep, has_rows in zip(sweeps, filled, strict=True):
+                if has_rows:
+                    yield sweep
+                else:
+                    sweep.swept = sweep.walk.finished = True
 
     def _shares(self, sizes: dict[str, int]) -> dict[str, float]:
         """Return each table's share of the work, with a whole owner's parts in its."""

@@ -173,7 +173,7 @@ class Sweep:
         return total
 
     def _remove_families(self, session: Session, families: _Families) -> int:
-        keys = families.keys[: self._batches.allowance(self.table, len(families.keys))]
+        keys = families.keys
 
         def work(batch: Removal) -> None:
             batch.outcome.own[self.table] = batch.take_families(
@@ -181,7 +181,7 @@ class Sweep:
             )
 
         try:
-            if keys and families.size <= self._batches.pacer.limit:
+            if families.size <= self._batches.pacer.limit:
                 outcome = self._batches.commit(session, self.table, families.size, work)
                 return outcome.own[self.table]
         except Conflict:
@@ -201,7 +201,9 @@ class Sweep:
             # Take a little more than wanted, sooner than leave a tiny last batch.
             wanted = self._roots_wanted()
             end = start + wanted if len(keys) - start > wanted / _MARGIN else len(keys)
-            chunk = keys[start:end]
+            chunk = keys[
+                start : start + self._batches.allowance(self.table, end - start)
+            ]
             if self._density >= _DENSE:
                 stretch = Window(after, chunk[-1]).contains(rules, rows)
                 finder: Condition = stretch & rules.expired(rows) & rules.selected(rows)
