@@ -34,7 +34,7 @@ class Export:
         warn: Callable[[str], None],
         on_file: Callable[[pathlib.Path], None],
     ) -> None:
-        origins = set()
+        origins: set[Origin] = set()
         for path in self._files:
             rows = reading.rows_of(path, lambda _: None, partial(on_file, path))
             with contextlib.closing(rows):

@@ -106,8 +106,9 @@ class Inserter:
             return ([turn] for turn in turns)
 
         def next_parent(turn: int, after: int) -> int | None:
-            found: int | None
-            (found,) = db.execute(_NEXT_PARENT, [turn, after, names]).fetchone()
+            found: int | None = db.execute(
+                _NEXT_PARENT, [turn, after, names]
+            ).fetchone()[0]
             return found
 
         (last,) = db.execute("SELECT max(turn) FROM taken").fetchone()

@@ -138,7 +138,7 @@ class Selection:
         matcher, table = self._matcher, self._matcher.graph.tables[name]
         records = [insertion.without_defaults(table, row.record) for row in rows]
         presences = matcher.by_unique_keys(self._connection, table, records)
-        copies = {}
+        copies: dict[int, int] = {}
         if not table.key and not self._moving:
             copies = matcher.copies(self._connection, table, records)
         outdated = self._outdated(rows)

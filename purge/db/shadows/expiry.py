@@ -127,7 +127,7 @@ class Expiry:
     def _settle_cycle(self, group: list[str]) -> None:
         """Where rows own each other, pass "stays" down until nothing changes."""
         cyclic = any({link.child, link.parent} <= {*group} for link in self._links)
-        while cyclic and sum(map(self._mark_staying, group)):
+        while cyclic and sum(self._mark_staying(name) for name in group) > 0:
             self._batches.control.checkpoint()
 
     def _mark_staying(self, name: str) -> int:

@@ -204,6 +204,41 @@ class TestConnectionSettings(keeping.KeepingTestCase):
         self.assertIn("😀", gzip.decompress(next(self.folder.glob("*.gz")).read_bytes()).decode())
 
 
+class TestCollations(keeping.KeepingTestCase):
+    backends = ("mysql",)
+
+    def test_a_part_may_spell_its_owner_in_another_case(self):
+        self.create()
+        self.add("servers", 1, OLD, uuid="abc")
+        self.add("extra", 1, OLD, server_uuid="ABC")
+        before = self.contents()
+
+        self.export()
+        self.call(api.restore, "servers", "Abc", export=self.folder)
+
+        self.assertEqual(before, self.contents())
+
+
+class TestSessionStyles(keeping.KeepingTestCase):
+    backends = ("postgresql",)
+
+    def test_an_export_does_not_depend_on_how_a_session_writes_dates(self):
+        self.create()
+        self.execute("ALTER TABLE hosts ADD seen TIMESTAMPTZ DEFAULT '2020-01-02 03:04Z'")
+        self.add("hosts", 1, OLD)
+        before = self.contents()
+        options = "-c DateStyle=ISO,DMY -c TimeZone=Asia/Tokyo"
+        engine = sa.create_engine(self.url, connect_args={"options": options})
+        self.addCleanup(engine.dispose)
+
+        self.export(engine=engine)
+        self.call(api.restore_export, self.folder)
+
+        self.assertEqual(before, self.contents())
+        text = gzip.decompress(next(self.folder.glob("*.gz")).read_bytes())
+        self.assertIn(b'"2020-01-02 03:04:00+00"', text)
+
+
 class TestCounters(keeping.KeepingTestCase):
     def test_new_rows_are_numbered_beyond_the_restored_ones(self):
         self.create()
