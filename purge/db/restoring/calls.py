@@ -7,14 +7,13 @@ from typing import Any, TypedDict, Unpack, cast
 
 import sqlalchemy as sa
 
-from purge.db import access, dialects, discovery, keys, scratch
+from purge.db import access, arguments, keys, opening, scratch
 from purge.db.control import Control, Stopped
 from purge.db.restoring.from_export import Export
 from purge.db.restoring.report import RestoreReport
 from purge.db.restoring.restorer import Restorer
-from purge.db.session import Session
 from purge.exception import DatabaseError
-from purge.profiles.loading import ProfileSource, load_profile
+from purge.profiles.loading import ProfileSource
 from purge.report import Progress, Report
 from purge.schema.graph import Graph
 
@@ -83,15 +82,17 @@ def _run(
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> RestoreReport:
-    chosen = None if profile is None else load_profile(profile)
     engine = engine or access.global_engine()
-    dialect = dialects.for_url(engine.url)
     control = Control(cast(Report, report), None, should_stop, on_progress)
     try:
-        with Session(engine, dialect, control.wait) as session, scratch.guarded():
-            graph = discovery.graph_of(session.read(dialect.read_schema), chosen)
+        with (
+            opening.opened(engine, profile, arguments.cutoff(0), control) as opened,
+            scratch.guarded(),
+        ):
+            session, rules = opened
+            graph = rules.plan.graph
             report.profile = graph.profile.name
-            restorer = Restorer(session, dialect, graph, control, report)
+            restorer = Restorer(session, rules.dialect, graph, control, report)
             with contextlib.closing(restorer):
                 work(restorer, graph)
         report.complete = not any(table.left for table in report.tables.values())
