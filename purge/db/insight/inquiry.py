@@ -21,6 +21,17 @@ from purge.schema.graph import Link
 _ENOUGH = 10_000
 _PAGE = 1000
 
+# Breadth first from the nodes that need no other to explain them.
+_RANK = """
+INSERT INTO nearness (node)
+WITH RECURSIVE reached (id) AS (
+    SELECT id FROM node
+    WHERE id IN (SELECT node FROM pin) OR id NOT IN (SELECT node FROM cause)
+    UNION
+    SELECT node FROM reached JOIN cause ON other = reached.id
+)
+SELECT id FROM reached
+"""
 _CAUSES = [
     # Why each node fares as it does: another node holds it, or is its owner.
     """
@@ -34,17 +45,14 @@ _CAUSES = [
     SELECT part, owner, 0 FROM ownership WHERE (part IN going) = (owner IN going)
     """,
     "CREATE INDEX cause_up ON cause (other)",
-    # Breadth first from the nodes that need no other to explain them.
+    _RANK,
+    # Parts that only own each other lead nowhere, and so are last causes themselves.
     """
-    INSERT INTO nearness (node)
-    WITH RECURSIVE reached (id) AS (
-        SELECT id FROM node
-        WHERE id IN (SELECT node FROM pin) OR id NOT IN (SELECT node FROM cause)
-        UNION
-        SELECT node FROM reached JOIN cause ON other = reached.id
-    )
-    SELECT id FROM reached
+    DELETE FROM cause WHERE node NOT IN (SELECT node FROM nearness)
+    AND node NOT IN (SELECT node FROM cause WHERE holds)
     """,
+    "DELETE FROM nearness",
+    _RANK,
 ]
 _TABLES = [
     "CREATE TABLE ownership (part INT, owner INT, PRIMARY KEY (part, owner))",

@@ -17,7 +17,8 @@ from purge.testing.scenarios import PerBackend
 from purge.tests.functional import random_schema
 from purge.tests.functional.base import ADMIN
 
-_SEEDS = {"sqlite": "0:20", "mysql": "1000:1005", "postgresql": "2004:2009"}
+# Seed 183 has parts that own each other.
+_SEEDS = {"sqlite": "170:190", "mysql": "1000:1005", "postgresql": "2004:2009"}
 _ROWS_EXPLAINED = 10
 _AGE = rows.AGE_IN_DAYS
 
