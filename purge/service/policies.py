@@ -31,12 +31,13 @@ class Policy:
     """The default rules, under those of the configuration's policy file."""
 
     def __init__(self, conf: cfg.ConfigOpts | None = None) -> None:
-        self._enforcer = policy.Enforcer(
-            conf or cfg.ConfigOpts(), use_conf=conf is not None
-        )
         if conf is None:
-            self._enforcer.set_rules({rule.name: rule.check for rule in list_rules()})
+            rules = {rule.name: rule.check for rule in list_rules()}
+            self._enforcer = policy.Enforcer(
+                cfg.ConfigOpts(), "unused", rules=rules, use_conf=False
+            )
             return
+        self._enforcer = policy.Enforcer(conf)
         self._enforcer.register_defaults(list_rules())
         name = conf.oslo_policy.policy_file
         location = conf.get_location("policy_file", "oslo_policy")
