@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from purge.db import api
 from purge.example import database as example
 from purge.tests.functional.base import ADMIN
+from purge.tests.functional.dropins.base import NovaTestCase
 from purge.tests.functional.service import third_party
 from purge.tests.functional.service.processes import DOMAIN_PURGE, ServiceTestCase
 from purge.tests.functional.service.relay import Relay
@@ -157,3 +158,18 @@ class TestGeneralTask(ServiceTestCase):
                 connection.execute(it.select()).all() for it in shadows.sorted_tables
             ]
         self.assertEqual(self.backlog, sum(map(len, moved)))
+
+
+class TestNova(NovaTestCase, ServiceTestCase):
+    backends = ["sqlite"]
+
+    def test_the_api_database_loses_the_instances_that_go(self):
+        self.add_instance("old", 40)
+        self.add_instance("live", None)
+        service = self.start(
+            f"[api_database]\nconnection = {self.api.url}\n"
+            "[task:database_purge]\nage_in_days = 30\n"
+        )
+        service.until_logged("purged 3 rows")
+        self.assert_instances(["live"])
+        self.assert_api_has(["live"])
