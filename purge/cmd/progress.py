@@ -31,12 +31,19 @@ def shown_side_by_side() -> Iterator[Callable[[str], Listener]]:
 
     from rich import progress
     from rich.console import Console
+    from rich.table import Column
 
     with progress.Progress(
         progress.BarColumn(bar_width=24),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}", markup=False),
+        # A long text is cut short, and does not squeeze the bar.
+        progress.TextColumn(
+            "{task.description}",
+            markup=False,
+            table_column=Column(ratio=1, no_wrap=True),
+        ),
+        expand=True,
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,

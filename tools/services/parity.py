@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from purge.testing import rows
+from purge.testing.blanks import Overrides
 from purge.testing.databases import BACKENDS
 from tools.services import tidy
 from tools.services.__main__ import run
@@ -54,6 +55,12 @@ _IDLE = {
         "db purge --all",
     ],
 }
+#: Manila tries an access rule before the rule's metadata, so it needs a second run.
+_RUNS_OF_THEIRS = {"manila": 2}
+#: Where the service's own command removes nothing at all, and why.
+_THEIRS_FAILS = {
+    ("cinder", "postgresql"): "it tests an integer flag with IS TRUE, which is refused"
+}
 _UNTIDY_JOBS = {
     "cinder": ["db purge 30"],
     "manila": ["db purge 30"],
@@ -78,9 +85,13 @@ def compare(service: Service, backends: Sequence[str]) -> Iterator[bool]:
     for backend in backends:
         with contextlib.ExitStack() as stack:
             deployment = Deployment(service, backend, stack)
-            for subject, figures, faults in itertools.chain(
-                _on_tidy_rows(deployment), _on_untidy_rows(deployment)
-            ):
+            overrides = _fill_tidily(deployment)
+            checks = [_on_untidy_rows(deployment, overrides)]
+            if why := _THEIRS_FAILS.get((service.name, backend)):
+                print(f"{service.name:9} {backend:10} theirs is not compared: {why}")
+            else:
+                checks.insert(0, _on_tidy_rows(deployment))
+            for subject, figures, faults in itertools.chain(*checks):
                 verdict = "FAILED" if faults else "ok"
                 line = f"{service.name:9} {backend:10} {verdict:6} {subject}: {figures}"
                 print(line, *faults, sep="\n    ", flush=True)
@@ -89,51 +100,65 @@ def compare(service: Service, backends: Sequence[str]) -> Iterator[bool]:
 
 def _on_tidy_rows(deployment: Deployment) -> Iterator[tuple[str, str, list[str]]]:
     name = deployment.service.name
-    with deployment.restored():
-        _fill_tidily(deployment)
-        start = deployment.contents()
-        for lines in _JOBS[name]:
-            choices = itertools.product((False, True), repeat=len(lines))
-            results = {}
-            for ours in choices:
-                with deployment.restored():
-                    results[ours] = _result(deployment, lines, ours)
-            theirs = results.pop((False,) * len(lines))
-            faults = [
-                f"with ours for {[*itertools.compress(lines, ours)]}: {difference}"
-                for ours, result in results.items()
-                for difference in _differences(theirs, result)
-            ]
-            if theirs.contents == start:
-                faults.append("it removed nothing, and so proves nothing")
-            yield "; ".join(lines), _figures(start, theirs), faults
-        lines = _IDLE[name]
-        theirs, result = (
-            _result(deployment, lines, [ours] * len(lines)) for ours in (False, True)
-        )
-        faults = list(_differences(theirs, result))
-        if result.contents != start:
-            faults.append("rows were removed")
+    start = deployment.contents()
+    for lines in _JOBS[name]:
+        choices = itertools.product((False, True), repeat=len(lines))
+        results = {}
+        for ours in choices:
+            with deployment.restored():
+                results[ours] = _result(deployment, lines, ours)
+        theirs = results.pop((False,) * len(lines))
+        faults = [
+            f"with ours for {[*itertools.compress(lines, ours)]}: {difference}"
+            for ours, result in results.items()
+            for difference in _differences(theirs, result)
+        ]
+        if theirs.contents == start:
+            faults.append("it removed nothing, and so proves nothing")
         yield "; ".join(lines), _figures(start, theirs), faults
+    lines = _IDLE[name]
+    theirs, result = (
+        _result(deployment, lines, [ours] * len(lines)) for ours in (False, True)
+    )
+    faults = list(_differences(theirs, result))
+    if result.contents != start:
+        faults.append("rows were removed")
+    yield "; ".join(lines), _figures(start, theirs), faults
 
 
-def _fill_tidily(deployment: Deployment) -> None:
+def _fill_tidily(deployment: Deployment) -> Overrides:
+    """Return the values that the service's models demand, beyond its schema."""
+    name = deployment.service.name
+    overrides: dict[str, dict[str, object]] = {}
     in_use = None
-    if deployment.api is not None:
-        # Nova archives only the tables that have both a model and a shadow. It
-        # leaves no deleted rows in the others.
+    if name == "manila":
+        overrides = deployment.ask("models")
+        # Its listings leave out the rows in which these are NULL.
+        overrides["shares"]["is_soft_deleted"] = False
+        for table in ("share_instances", "share_snapshot_instances"):
+            overrides[table]["status"] = "available"
+    if name == "nova":
+        # Nova archives only the tables that have both a model and a shadow, and
+        # fails on a rule of a security group, which it copies twice.
         schema = rows.read_graph(deployment.cells[0], None).tables
-        in_use = [it for it in deployment.ask("tables") if f"shadow_{it}" in schema]
+        in_use = {it for it in deployment.ask("models") if f"shadow_{it}" in schema}
+        in_use.remove("security_group_rules")
+    overrides = {table: values for table, values in overrides.items() if values}
     for engine in deployment.cells:
-        tidy.fill(engine, in_use)
+        tidy.fill(engine, overrides, in_use)
     if deployment.api is not None:
         deployment.map_instances()
+    return overrides
 
 
 def _result(
     deployment: Deployment, lines: Sequence[str], ours: Sequence[bool]
 ) -> _Result:
-    runs = [deployment.run(it, ours=o) for it, o in zip(lines, ours, strict=True)]
+    runs = []
+    for line, by_us in zip(lines, ours, strict=True):
+        for _ in range(1 if by_us else _RUNS_OF_THEIRS.get(deployment.service.name, 1)):
+            done = deployment.run(line, ours=by_us)
+        runs.append(done)
     output = [
         re.sub(r"\.{3,}", "...", done.stdout)
         for line, done in zip(lines, runs, strict=True)
@@ -146,7 +171,7 @@ def _differences(theirs: _Result, ours: _Result) -> Iterator[str]:
     if theirs.codes != ours.codes:
         yield f"exit codes {ours.codes}, not {theirs.codes}"
     if theirs.output != ours.output:
-        yield "\n".join(["we printed", *ours.output, "and not", *theirs.output])
+        yield "\n".join(["we printed", *ours.output, "and not", *theirs.output])[-4000:]
     for who, extra in (
         ("we", ours.contents - theirs.contents),
         ("they", theirs.contents - ours.contents),
@@ -164,9 +189,12 @@ def _figures(start: Contents, result: _Result) -> str:
     )
 
 
-def _on_untidy_rows(deployment: Deployment) -> Iterator[tuple[str, str, list[str]]]:
+def _on_untidy_rows(
+    deployment: Deployment, overrides: Overrides
+) -> Iterator[tuple[str, str, list[str]]]:
     name = deployment.service.name
-    rows.RowFactory(deployment.cells[0]).fill(rows_per_table=_UNTIDY_ROWS_PER_TABLE)
+    factory = rows.RowFactory(deployment.cells[0], overrides=overrides)
+    factory.fill(seed=1, rows_per_table=_UNTIDY_ROWS_PER_TABLE)
     start, before = deployment.contents(), deployment.ask("live")
     lines = _UNTIDY_JOBS[name]
     result = _result(deployment, lines, [True] * len(lines))

@@ -1,6 +1,6 @@
 """Reads a database through a service's own DB API, and prints JSON.
 
-    <the service's python> reader.py SERVICE live|tables CONFIG_OPTION...
+    <the service's python> reader.py SERVICE live|models CONFIG_OPTION...
 
 This runs in the service's virtualenv, which lacks our code.
 """
@@ -21,6 +21,7 @@ _APIS = {
     "manila": "manila.db.api",
     "glance": "glance.db.sqlalchemy.api",
 }
+_MODELS = {"nova": "nova.db.main.models", "manila": "manila.db.sqlalchemy.models"}
 _RESOURCES = {
     "nova": ["instance", "compute_node", "service"],
     "cinder": ["volume", "snapshot", "backup", "group", "service"],
@@ -61,13 +62,20 @@ def _rows(path: str, value: Any, above: tuple[object, ...]) -> Iterator[str]:
                     yield from _rows(f"{path}/{name}", field, (*above, value))
 
 
-def tables(service: str) -> list[str]:
-    """Return the tables for which Nova still has a model."""
-    return list(importlib.import_module("nova.db.main.models").BASE.metadata.tables)
+def models(service: str) -> dict[str, dict[str, str]]:
+    """Return each table that has a model, with a value for each of its enums."""
+    tables = importlib.import_module(_MODELS[service]).BASE.metadata.tables
+    return {
+        name: {c.name: c.type.enums[0] for c in table.c if isinstance(c.type, sa.Enum)}
+        for name, table in tables.items()
+    }
 
 
 def main(service: str, question: str, *arguments: str) -> None:
     channel, sys.stdout = sys.stdout, sys.stderr
+    if question == "models":
+        json.dump(models(service), channel)
+        return
     # Importing the service's own command sets the process up as the service needs.
     metadata.entry_points(group="console_scripts")[f"{service}-manage"].load()
     if service == "nova":
@@ -75,7 +83,7 @@ def main(service: str, question: str, *arguments: str) -> None:
         config.parse_args(["reader", *arguments], init_rpc=False)
     else:
         cfg.CONF(list(arguments), project=service)
-    json.dump({"live": live, "tables": tables}[question](service), channel)
+    json.dump(live(service), channel)
 
 
 if __name__ == "__main__":

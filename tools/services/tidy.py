@@ -11,16 +11,19 @@ from collections.abc import Collection
 import sqlalchemy as sa
 
 from purge.testing import rows
+from purge.testing.blanks import Overrides
 
 #: For each set of rows, the days since it was deleted. None is a live one.
 AGES = (200, 200, 60, 60, 10, None, None)
 _DAYS_LIVE = 100
 
 
-def fill(engine: sa.Engine, in_use: Collection[str] | None) -> None:
+def fill(
+    engine: sa.Engine, overrides: Overrides, in_use: Collection[str] | None
+) -> None:
     """Only the tables ``in_use``, if given, get deleted rows."""
     graph = rows.read_graph(engine, None)
-    factory = rows.RowFactory(engine)
+    factory = rows.RowFactory(engine, overrides=overrides)
     now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
     for age in AGES:
         family: dict[str, dict[str, object]] = {}
@@ -35,9 +38,7 @@ def fill(engine: sa.Engine, in_use: Collection[str] | None) -> None:
             if deleted and name == "volume_type_projects":
                 # Cinder writes the id here, but on SQLite purges only a 1.
                 values["deleted"] = 1
-            # Nova's archive fails on a row that has two links to one parent.
-            links = {link.parent: link for link in graph.links_from(name)}
-            for link in links.values():
+            for link in graph.links_from(name):
                 if parent := family.get(link.parent):
                     keys = (parent[column] for column in link.parent_columns)
                     values.update(zip(link.columns, keys, strict=True))
