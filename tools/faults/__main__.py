@@ -16,7 +16,6 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator
 
 import sqlalchemy as sa
 
@@ -35,13 +34,12 @@ class Campaign:
     seed: int
     stop: threading.Event = dataclasses.field(default_factory=threading.Event)
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
-    jobs: dict[str, Iterator[str]] = dataclasses.field(default_factory=dict)
 
     def hold(self, group: Group) -> list[Result]:
         found = [Result(group.name, scenario.name) for scenario in group.scenarios]
         if self.stop.is_set():
             return found
-        self.jobs[group.name] = itertools.cycle(JOBS)
+        firsts = itertools.count()
         with contextlib.ExitStack() as stack:
             with _recorded(opening := Result(group.name, "")):
                 site = stack.enter_context(group.site(self.launcher))
@@ -52,15 +50,15 @@ class Campaign:
                 result.outcome, result.notes = opening.outcome, opening.notes[:]
                 if opening.outcome == "passed":
                     with _recorded(result), scenario.through(site) as seen:
-                        self._try(scenario, seen, result)
+                        self._try(scenario, seen, next(firsts), result)
                 print(result.line() + "\n", end="", flush=True)
         return found
 
-    def _try(self, scenario: Scenario, site: Site, result: Result) -> None:
+    def _try(self, scenario: Scenario, site: Site, first: int, result: Result) -> None:
         way, promise = scenario.sabotage or (None, None)
         for number, job in enumerate([*scenario.jobs] * self.rounds):
             if job == "any":
-                job = next(self.jobs[result.site])
+                job = JOBS[(first + number) % len(JOBS)]
             seed = f"{self.seed}/{result.site}/{scenario.name}/{number}"
             violations = []
             for trial in until_struck(site, scenario.fault, job, seed, way):

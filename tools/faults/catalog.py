@@ -33,7 +33,7 @@ class Scenario:
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """The scenarios that share a site, in their order."""
+    """Scenarios that share a site, in their order. Groups are held side by side."""
 
     name: str
     site: Callable[[Launcher], AbstractContextManager[Site]]
@@ -113,25 +113,18 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
         Group(
             "mariadb",
             sites.mariadb,
-            [
-                *_ANYWHERE,
-                *_ON_A_SERVER,
-                Scenario("small-packets", outages.SmallPackets),
-                *_SABOTAGES,
-                *_in_stacks(stacks, *mysql),
-            ],
+            [*_ON_A_SERVER, Scenario("small-packets", outages.SmallPackets)],
         ),
         Group(
             "postgresql",
             sites.postgresql,
             [
-                *_ANYWHERE,
                 *_ON_A_SERVER,
                 Scenario("deadlock-detected", races.Deadlock, through=_quick_detection),
-                *_SABOTAGES[:2],
-                *_in_stacks(stacks, *postgresql),
             ],
         ),
+        Group("mariadb", sites.mariadb, [*_in_stacks(stacks, *mysql)]),
+        Group("postgresql", sites.postgresql, [*_in_stacks(stacks, *postgresql)]),
         Group(
             "galera",
             sites.galera,
@@ -181,6 +174,8 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
             ],
         ),
         Group("sqlite", sites.sqlite, _ANYWHERE),
+        Group("mariadb", sites.mariadb, [*_SABOTAGES, *_ANYWHERE]),
+        Group("postgresql", sites.postgresql, [*_SABOTAGES[:2], *_ANYWHERE]),
     ]
 
 

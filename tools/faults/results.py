@@ -55,7 +55,7 @@ def markdown(results: Sequence[Result], versions: Mapping[str, str], run: str) -
         "| Site | Scenario | Jobs | Trials | Struck in | Strikes | Result |",
         "|---|---|---|--:|--:|--:|---|",
     ]
-    for r in results:
+    for r in sorted(results, key=lambda result: result.site):
         reason = f": {r.notes[0]}" if r.outcome in ("skipped", "limited") else ""
         cells = [r.site, r.scenario, ", ".join(sorted(r.jobs)), r.trials, r.struck]
         cells += [r.strikes, r.outcome + reason]
