@@ -110,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", action="append", metavar="NAME", help="a site, scenario or pattern")
     add("--list", action="store_true", help="name the scenarios, and run none")
     add("--seed", type=int, help="repeat a run's rows and choices, if not its timing")
-    add("--parallel", type=int, default=3, metavar="N", help="sites to work at once")
+    add("--parallel", type=int, default=4, metavar="N", help="sites to work at once")
     add("--write-docs", action="store_true", help="put the table into the manual")
     return parser
 

@@ -60,7 +60,7 @@ class KillWithinFamily(Fault):
 
     def on_step(self, trial, run, step):
         last = (step.kind, step.table) == ("delete", "servers")
-        if last and step.rows and trial.random.random() < 0.3:
+        if last and step.rows and trial.random.random() < 0.6:
             run.signal(signal.SIGKILL)
             self.strikes = 1
 

@@ -198,9 +198,13 @@ class Trial:
 
 
 def until_struck(site, make_fault, job, seed, sabotage=None):
-    """Yield trials until the fault strikes in one: those before it prove nothing."""
+    """Yield trials until the fault strikes in one: those before it prove nothing.
+
+    Not each strike meets the part of the engine that is sabotaged, so there only a
+    violation ends the series.
+    """
     for attempt in range(4):
         trial = Trial(site, make_fault(), job, f"{seed}/{attempt}", sabotage).hold()
         yield trial
-        if trial.fault.strikes or trial.violations:
+        if trial.violations or (trial.fault.strikes and not sabotage):
             return
