@@ -59,7 +59,8 @@ _IDLE = {
 _RUNS_OF_THEIRS = {"manila": 2}
 #: Where the service's own command removes nothing at all, and why.
 _THEIRS_FAILS = {
-    ("cinder", "postgresql"): "it tests an integer flag with IS TRUE, which is refused"
+    ("cinder", "postgresql"): "it tests an integer flag with IS TRUE, which is refused",
+    ("nova", "postgresql"): "it copies an enum into a column of another enum type",
 }
 _UNTIDY_JOBS = {
     "cinder": ["db purge 30"],
@@ -139,10 +140,11 @@ def _fill_tidily(deployment: Deployment) -> Overrides:
             overrides[table]["status"] = "available"
     if name == "nova":
         # Nova archives only the tables that have both a model and a shadow, and
-        # fails on a rule of a security group, which it copies twice.
+        # fails on a rule of a security group, which it copies twice. It never
+        # flags a row of task_log.
         schema = rows.read_graph(deployment.cells[0], None).tables
         in_use = {it for it in deployment.ask("models") if f"shadow_{it}" in schema}
-        in_use.remove("security_group_rules")
+        in_use -= {"security_group_rules", "task_log"}
     overrides = {table: values for table, values in overrides.items() if values}
     for engine in deployment.cells:
         tidy.fill(engine, overrides, in_use)
