@@ -1,6 +1,6 @@
 """Errors. Each message is one line that names the cause and the remedy."""
 
-from purge.report import Report
+from purge.report import BaseReport
 
 
 class PurgeError(Exception):
@@ -26,4 +26,4 @@ class NotAuthorized(PurgeError):
 class DatabaseError(PurgeError):
     """The database failed. ``report``, if any, says what was committed before."""
 
-    report: Report | None = None
+    report: BaseReport | None = None

@@ -5,6 +5,35 @@ import datetime
 from typing import Any
 
 
+@dataclasses.dataclass(kw_only=True)
+class BaseReport:
+    """What every call that commits batch by batch says of its run."""
+
+    profile: str = ""
+    #: Whether nothing is left for another run with the same arguments to do.
+    complete: bool = False
+    #: Why the run ended early: "requested", "max_runtime" or "error".
+    stopped: str | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    transactions: int = 0
+    #: Time spent waiting for replicas, flow control or load.
+    paused_seconds: float = 0.0
+    seconds: float = 0.0
+
+    @property
+    def total(self) -> int:
+        """The rows that the run has changed, in all tables."""
+        return 0
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the report as ``--format json`` prints it."""
+        fields = {"total": self.total, **dataclasses.asdict(self)}
+        return {
+            name: value.isoformat() if isinstance(value, datetime.datetime) else value
+            for name, value in sorted(fields.items(), key=lambda it: it[0] == "tables")
+        }
+
+
 @dataclasses.dataclass
 class TableReport:
     """What happened in one table."""
@@ -41,7 +70,7 @@ class TableReport:
 
 
 @dataclasses.dataclass
-class Report:
+class Report(BaseReport):
     """What a run committed, or what a dry run would."""
 
     #: Rows deleted at or before this moment (UTC) are expired.
@@ -51,47 +80,30 @@ class Report:
     archive: bool = False
     #: The folder into which the rows were exported, if any.
     export: str | None = None
-    profile: str = ""
-    #: Whether nothing is left that another run with this cutoff would remove.
-    complete: bool = False
     #: Whether the counts are only upper bounds: a dry run under ``max_rows``.
     upper_bound: bool = False
-    #: Why the run ended early: "requested", "max_runtime" or "error".
-    stopped: str | None = None
     #: The tables that may still have rows to remove.
     unfinished: list[str] = dataclasses.field(default_factory=list)
     tables: dict[str, TableReport] = dataclasses.field(default_factory=dict)
     #: Rows removed from each table of the API database. ``total`` leaves them out.
     api_tables: dict[str, int] = dataclasses.field(default_factory=dict)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    transactions: int = 0
     longest_transaction_seconds: float = 0.0
-    #: Time spent waiting for replicas, flow control or load.
-    paused_seconds: float = 0.0
-    seconds: float = 0.0
 
     @property
     def total(self) -> int:
         """Rows removed from all tables."""
         return sum(table.purged for table in self.tables.values())
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return the report as ``--format json`` prints it."""
-        fields = dataclasses.asdict(self)
-        tables = fields.pop("tables")
-        cutoff = self.cutoff.isoformat()
-        return {**fields, "cutoff": cutoff, "total": self.total, "tables": tables}
-
 
 @dataclasses.dataclass(frozen=True)
 class Progress:
     """Where a run stands, passed to ``on_progress`` after each batch."""
 
-    #: "purging", "examining" or "paused".
+    #: Such as "purging", "examining" or "restoring"; or "paused".
     activity: str
     #: The table at work; for a pause, its reason.
     detail: str
-    #: Rows removed so far from all tables.
-    purged: int
+    #: Rows removed, flagged or restored so far. Always 0 in a dry run.
+    rows: int
     #: The share of the run that is done, from 0 to 1. An estimate.
     done: float

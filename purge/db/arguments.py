@@ -1,8 +1,10 @@
 """Validates numbers that come from a caller, before anything is touched."""
 
 import datetime
+import difflib
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 from purge.exception import InvalidInput
@@ -47,6 +49,12 @@ def row_limit(max_rows: Any) -> int | None:
 def _shown(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 40 else text[:37] + "..."
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return the remedy for a name that is not among the known ones."""
+    close = difflib.get_close_matches(str(name)[:200], known, n=1)
+    return f"did you mean {close[0]!r}?" if close else "check its spelling"
 
 
 def table_names(tables: Any) -> list[str]:

@@ -1,10 +1,12 @@
 """Decides between batches whether a run goes on, and tells the caller how it goes."""
 
+import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from purge.report import Progress, Report
+from purge.exception import DatabaseError
+from purge.report import BaseReport, Progress
 
 _POLL_SECONDS = 0.05
 
@@ -19,12 +21,13 @@ class Stopped(Exception):
 class Control:
     def __init__(
         self,
-        report: Report,
+        report: BaseReport | None = None,
         max_runtime: float | None = None,
         should_stop: Callable[[], bool] | None = None,
         on_progress: Callable[[Progress], None] | None = None,
     ) -> None:
-        self._report = report
+        self._report = report or BaseReport()
+        self._is_dry = getattr(report, "dry_run", False)
         self._started = time.monotonic()
         self._max_runtime = max_runtime
         self._should_stop = should_stop
@@ -37,6 +40,19 @@ class Control:
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._started
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """See to it that the caller gets the report, however the run ends."""
+        try:
+            yield
+        except Stopped as stop:
+            self._report.stopped = stop.reason
+        except DatabaseError as error:
+            self._report.stopped, error.report = "error", self._report
+            raise
+        finally:
+            self._report.seconds = self.elapsed
 
     def abort(self) -> None:
         """Stop the other workers, since one has failed."""
@@ -66,6 +82,5 @@ class Control:
     def tell(self, activity: str, detail: str) -> None:
         if self._on_progress is not None:
             with self._telling:
-                self._on_progress(
-                    Progress(activity, detail, self._report.total, self.done)
-                )
+                rows = 0 if self._is_dry else self._report.total
+                self._on_progress(Progress(activity, detail, rows, self.done))

@@ -1,10 +1,9 @@
 """Reads the key by which a person or a caller names one row."""
 
 import contextlib
-import difflib
 from collections.abc import Mapping
 
-from purge.db import filters
+from purge.db import arguments, filters
 from purge.exception import InvalidInput
 from purge.schema.tables import Schema, Table
 
@@ -37,9 +36,8 @@ def readings(table: Table, key: object) -> list[Key]:
 
 def table_named(schema: Schema, name: str) -> Table:
     if name not in schema:
-        close = difflib.get_close_matches(str(name), schema, n=1)
-        remedy = f"did you mean {close[0]!r}?" if close else "check its spelling"
-        raise InvalidInput(f"the database has no table {name!r}; {remedy}")
+        remedy = arguments.suggestion(name, schema)
+        raise InvalidInput(f"the database has no table {str(name)[:80]!r}; {remedy}")
     return schema[name]
 
 

@@ -1,6 +1,5 @@
 """Finds the one row that a table's name and a key stand for."""
 
-import difflib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,11 +12,7 @@ from purge.exception import InvalidInput, RowNotFound
 
 
 def table_named(rules: Rules, name: str) -> Source:
-    if name in rules.plan.tables:
-        return rules.source(name)
-    close = difflib.get_close_matches(name, rules.plan.tables, n=1)
-    remedy = f"did you mean {close[0]!r}?" if close else "check its spelling"
-    raise InvalidInput(f"the database has no table {name[:80]!r}; {remedy}")
+    return rules.source(keys.table_named(rules.plan.tables, name).name)
 
 
 def one_row(

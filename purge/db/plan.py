@@ -1,9 +1,8 @@
 """What a run may touch, and in which order. Pure: no SQL and no I/O."""
 
-import difflib
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from purge.db import filters
+from purge.db import arguments, filters
 from purge.exception import InvalidInput
 from purge.profiles.definition import Kind
 from purge.schema import flags, ordering
@@ -139,7 +138,7 @@ class Plan:
     def _require_listed(self, name: str) -> None:
         profile = self.graph.profile
         if name not in self.tables:
-            remedy = _suggestion(name, self.graph.listed) or "check its spelling"
+            remedy = arguments.suggestion(name, self.graph.listed)
             raise InvalidInput(f"the database has no table {name!r}; {remedy}")
         if name not in self.graph.listed:
             reason = profile.exemption(name) or "it is not in PURGE_TABLE_LIST"
@@ -183,7 +182,7 @@ class Plan:
         known = {c.name for name in tables for c in self.tables[name].sql.c}
         for column in columns:
             if column not in known:
-                remedy = _suggestion(column, known) or "check its spelling"
+                remedy = arguments.suggestion(column, known)
                 raise InvalidInput(f"{subject} column {column!r}; {remedy}")
 
 
@@ -193,8 +192,3 @@ def _distinct(*groups: Iterable[str]) -> Columns:
 
 def _as_list(values: object) -> list[object]:
     return list(values) if isinstance(values, list | tuple | set) else [values]
-
-
-def _suggestion(name: str, known: Collection[str]) -> str | None:
-    close = difflib.get_close_matches(str(name), known, n=1)
-    return f"did you mean {close[0]!r}?" if close else None

@@ -2,7 +2,8 @@
 
 import dataclasses
 import datetime
-from typing import Any
+
+from purge.report import BaseReport
 
 
 @dataclasses.dataclass
@@ -18,27 +19,14 @@ class TableRepair:
 
 
 @dataclasses.dataclass
-class RepairReport:
+class RepairReport(BaseReport):
     """What a repair committed, or what a dry run would."""
 
     cutoff: datetime.datetime
     dry_run: bool = False
-    profile: str = ""
-    #: Whether no live part that a repair may flag still holds an expired owner.
-    complete: bool = False
-    #: Why the run ended early: "requested", "max_runtime" or "error".
-    stopped: str | None = None
     #: Each table whose rows a repair may flag.
     tables: dict[str, TableRepair] = dataclasses.field(default_factory=dict)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    transactions: int = 0
-    seconds: float = 0.0
 
     @property
     def total(self) -> int:
         return sum(table.flagged for table in self.tables.values())
-
-    def as_dict(self) -> dict[str, Any]:
-        """Return the report as ``--format json`` prints it."""
-        fields = dataclasses.asdict(self)
-        return {**fields, "cutoff": self.cutoff.isoformat(), "total": self.total}

@@ -4,14 +4,14 @@ import collections
 import datetime
 import logging
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from typing import Any
 
 import sqlalchemy as sa
 
 from purge.db import access, arguments, discovery, faults, opening
 from purge.db.cascade import ancestry, conventions
 from purge.db.cascade.repair_report import RepairReport, TableRepair
-from purge.db.control import Control, Stopped
+from purge.db.control import Control
 from purge.db.dialects import flagging
 from purge.db.dialects.base import Query, Values
 from purge.db.engine.walk import Walk
@@ -21,7 +21,7 @@ from purge.db.session import Conflict, Session, TooLarge
 from purge.db.throttle import Throttle
 from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource
-from purge.report import Progress, Report
+from purge.report import Progress
 
 LOG = logging.getLogger(__name__)
 
@@ -55,22 +55,14 @@ def repair(
     report = RepairReport(arguments.cutoff(age_in_days), dry_run)
     pacing = Pacing(**pacing_options)
     engine = engine or access.global_engine()
-    nothing_removed = Report(report.cutoff)
-    control = Control(nothing_removed, pacing.max_runtime, should_stop, on_progress)
-    try:
-        with (
-            opening.opened(engine, profile, report.cutoff, control) as (session, rules),
-            Throttle(pacing, rules.dialect, control) as throttle,
-        ):
-            rules = opening.with_every_table(rules)
-            _Repair(session, rules, control, pacing, throttle, report).run()
-    except Stopped as stop:
-        report.stopped = stop.reason
-    except DatabaseError as error:
-        report.stopped, error.report = "error", cast(Report, report)
-        raise
-    finally:
-        report.seconds = control.elapsed
+    control = Control(report, pacing.max_runtime, should_stop, on_progress)
+    with (
+        control.reporting(),
+        opening.opened(engine, profile, report.cutoff, control) as (session, rules),
+        Throttle(pacing, rules.dialect, control) as throttle,
+    ):
+        rules = opening.with_every_table(rules)
+        _Repair(session, rules, control, pacing, throttle, report).run()
     return report
 
 

@@ -130,13 +130,13 @@ class MySQL(Dialect):
         level = "READ COMMITTED" if self.deletes_by_range else "REPEATABLE READ"
         connection.execution_options(isolation_level=level)
         with connection.begin():
-            _set(connection, settings)
+            set_variables(connection, settings)
         try:
             yield
         finally:
             if not connection.invalidated:
                 with connection.begin():
-                    _set(connection, dict(zip(settings, before, strict=True)))
+                    set_variables(connection, dict(zip(settings, before, strict=True)))
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "errno", None) or next(iter(error.args), None)
@@ -244,7 +244,7 @@ class MySQL(Dialect):
     ) -> Iterator[int]:
         # InnoDB checks keys row by row, so no order of statements can remove a cycle.
         # The caller's locks keep new references out while the checks are off.
-        _set(connection, {"foreign_key_checks": 0})
+        set_variables(connection, {"foreign_key_checks": 0})
         try:
             counts = [
                 connection.execute(self.delete(table, where, table.key)).rowcount
@@ -252,7 +252,7 @@ class MySQL(Dialect):
             ]
         finally:
             if not connection.invalidated:
-                _set(connection, {"foreign_key_checks": 1})
+                set_variables(connection, {"foreign_key_checks": 1})
         return iter(counts)
 
 
@@ -260,7 +260,7 @@ class _Verbatim(sa.types.UserDefinedType[Any]):
     cache_ok = True
 
 
-def _set(connection: sa.Connection, settings: Mapping[str, object]) -> None:
+def set_variables(connection: sa.Connection, settings: Mapping[str, object]) -> None:
     assignments = ", ".join(f"SESSION {name} = :{name}" for name in settings)
     connection.execute(sa.text(f"SET {assignments}"), settings)
 

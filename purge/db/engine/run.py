@@ -6,12 +6,12 @@ ledger, whose verdict the drain carries out. A dry run is the survey alone.
 
 import concurrent.futures
 import contextlib
-import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 import sqlalchemy as sa
 
+from purge.db import scratch
 from purge.db.engine import tally, verdict
 from purge.db.engine.batches import Batches
 from purge.db.engine.drain import Drain
@@ -21,7 +21,6 @@ from purge.db.engine.sweep import Sweep
 from purge.db.engine.walk import Walk
 from purge.db.rules import chunks
 from purge.db.session import Session
-from purge.exception import DatabaseError
 from purge.report import Report
 
 #: How long to wait before each further try at rows that were in use.
@@ -190,23 +189,15 @@ class Run:
     def _surveyed(
         self, counted: frozenset[str] = frozenset()
     ) -> Iterator[tuple[Ledger, Survey]]:
-        try:
-            with contextlib.closing(Ledger()) as ledger:
-                survey = Survey(
-                    self._session, self._rules, self._control, ledger, counted
-                )
-                for sweep in self._sweeps:
-                    if sweep.leftovers:
-                        survey.add_expired(sweep.table, sweep.walk.position)
-                survey.add_referrers()
-                ledger.solve()
-                verdict.record_held(ledger, self._plan, self._report)
-                yield ledger, survey
-        except sqlite3.OperationalError as error:
-            raise DatabaseError(
-                f"the temporary file of keys failed ({error}); set TMPDIR to a"
-                " writable folder with room"
-            ) from error
+        with scratch.guarded(), contextlib.closing(Ledger()) as ledger:
+            survey = Survey(self._session, self._rules, self._control, ledger, counted)
+            for sweep in self._sweeps:
+                if sweep.leftovers:
+                    survey.add_expired(sweep.table, sweep.walk.position)
+            survey.add_referrers()
+            ledger.solve()
+            verdict.record_held(ledger, self._plan, self._report)
+            yield ledger, survey
 
     def _recount_undated(self, sweep: Sweep) -> None:
         """Undated rows that were counted may since have gone with their owners."""

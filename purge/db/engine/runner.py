@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypedDict
 import sqlalchemy as sa
 
 from purge.db import access, arguments, dialects, discovery
-from purge.db.control import Control, Stopped
+from purge.db.control import Control
 from purge.db.engine.batches import Batches
 from purge.db.engine.run import Run
 from purge.db.engine.sinks import Sink
@@ -20,7 +20,6 @@ from purge.db.plan import Plan
 from purge.db.rules import Rules
 from purge.db.session import Session
 from purge.db.throttle import Throttle
-from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport
 from purge.schema.graph import Graph
@@ -119,7 +118,7 @@ def run(
     workers = pacing.workers if limit is None and dialect.has_concurrent_writers else 1
     workers = min(workers, _most_connections(engine) or workers)
 
-    with _reporting(report, control), contextlib.ExitStack() as stack:
+    with control.reporting(), contextlib.ExitStack() as stack:
         throttle = stack.enter_context(Throttle(pacing, dialect, control))
         sessions = [
             stack.enter_context(Session(engine, dialect, control.wait))
@@ -167,17 +166,3 @@ def _open_report(report: Report, plan: Plan, warnings: list[str]) -> None:
     for warning in warnings:
         LOG.warning("%s", warning)
         report.warnings.append(warning)
-
-
-@contextlib.contextmanager
-def _reporting(report: Report, control: Control) -> Iterator[None]:
-    """See to it that the caller gets the report, however the run ends."""
-    try:
-        yield
-    except Stopped as stop:
-        report.stopped = stop.reason
-    except DatabaseError as error:
-        report.stopped, error.report = "error", report
-        raise
-    finally:
-        report.seconds = control.elapsed

@@ -19,7 +19,6 @@ from purge.db.session import Session
 from purge.exception import InvalidInput
 from purge.profiles.definition import Kind
 from purge.profiles.loading import ProfileSource
-from purge.report import Report
 from purge.schema.flags import DATE_COLUMN
 from purge.schema.graph import Link
 
@@ -45,7 +44,7 @@ def explain(
     access.require_admin(context)
     access.require_no_transaction(context)
     cutoff = arguments.cutoff(age_in_days)
-    engine, control = engine or access.global_engine(), Control(Report(cutoff))
+    engine, control = engine or access.global_engine(), Control()
     with (
         opening.opened(engine, profile, cutoff, control) as (session, rules),
         scratch.guarded(),

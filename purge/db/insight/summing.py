@@ -1,7 +1,6 @@
 """Counts each table's rows by state and age, beside the engine's own dry run."""
 
 import contextlib
-import dataclasses
 import datetime
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -38,22 +37,16 @@ def status(
     It only reads, a range of keys at a time.
     """
     result = Status(arguments.cutoff(age_in_days))
-
-    def tell(progress: Progress) -> None:
-        # A dry run counts rows as purged, but nothing is being removed.
-        if on_progress is not None:
-            on_progress(dataclasses.replace(progress, purged=0))
-
     now = result.cutoff + datetime.timedelta(days=float(age_in_days))
     dry_run = runner.run(
         context,
         result.cutoff,
         None,
-        [_Counting(result, now, tell)],
+        [_Counting(result, now, on_progress)],
         engine=engine,
         profile=profile,
         dry_run=True,
-        on_progress=tell,
+        on_progress=on_progress,
     )
     result.profile, result.warnings = dry_run.profile, dry_run.warnings
     result.seconds = dry_run.seconds
@@ -71,11 +64,11 @@ class _Counting(runner.Variation):
         self,
         result: Status,
         now: datetime.datetime,
-        on_progress: Callable[[Progress], None],
+        on_progress: Callable[[Progress], None] | None,
     ) -> None:
         self._result = result
         self._limits = [now - datetime.timedelta(days=days) for days in AGE_LIMITS]
-        self._control = Control(Report(result.cutoff), on_progress=on_progress)
+        self._control = Control(on_progress=on_progress)
 
     @contextlib.contextmanager
     def sinks(

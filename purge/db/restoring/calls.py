@@ -3,18 +3,17 @@
 import contextlib
 import os
 from collections.abc import Callable
-from typing import Any, TypedDict, Unpack, cast
+from typing import Any, TypedDict, Unpack
 
 import sqlalchemy as sa
 
 from purge.db import access, arguments, keys, opening, scratch
-from purge.db.control import Control, Stopped
+from purge.db.control import Control
 from purge.db.restoring.from_export import Export
 from purge.db.restoring.report import RestoreReport
 from purge.db.restoring.restorer import Restorer
-from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource
-from purge.report import Progress, Report
+from purge.report import Progress
 from purge.schema.graph import Graph
 
 
@@ -83,24 +82,17 @@ def _run(
     on_progress: Callable[[Progress], None] | None = None,
 ) -> RestoreReport:
     engine = engine or access.global_engine()
-    control = Control(cast(Report, report), None, should_stop, on_progress)
-    try:
-        with (
-            opening.opened(engine, profile, arguments.cutoff(0), control) as opened,
-            scratch.guarded(),
-        ):
-            session, rules = opened
-            graph = rules.plan.graph
-            report.profile = graph.profile.name
-            restorer = Restorer(session, rules.dialect, graph, control, report)
-            with contextlib.closing(restorer):
-                work(restorer, graph)
+    control = Control(report, None, should_stop, on_progress)
+    with (
+        control.reporting(),
+        opening.opened(engine, profile, arguments.cutoff(0), control) as opened,
+        scratch.guarded(),
+    ):
+        session, rules = opened
+        graph = rules.plan.graph
+        report.profile = graph.profile.name
+        restorer = Restorer(session, rules.dialect, graph, control, report)
+        with contextlib.closing(restorer):
+            work(restorer, graph)
         report.complete = not any(table.left for table in report.tables.values())
-    except Stopped as stop:
-        report.stopped = stop.reason
-    except DatabaseError as error:
-        report.stopped, error.report = "error", cast(Report, report)
-        raise
-    finally:
-        report.seconds = control.elapsed
     return report

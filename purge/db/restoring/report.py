@@ -1,7 +1,8 @@
 """The result of a restore, as data."""
 
 import dataclasses
-from typing import Any
+
+from purge.report import BaseReport
 
 _OBSTACLES_TO_NAME = 10
 
@@ -17,32 +18,20 @@ class RestoredTable:
 
 
 @dataclasses.dataclass
-class RestoreReport:
+class RestoreReport(BaseReport):
     """What a restore committed."""
 
     #: The export's folder, or None for the shadow tables.
     source: str | None = None
-    profile: str = ""
-    #: Whether every row that was asked for is now in its table.
-    complete: bool = False
-    #: Why the run ended early: "requested" or "error".
-    stopped: str | None = None
     #: Only the tables that had rows to restore.
     tables: dict[str, RestoredTable] = dataclasses.field(default_factory=dict)
     #: Why rows were left: the first few causes.
     obstacles: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    transactions: int = 0
-    seconds: float = 0.0
 
     @property
     def total(self) -> int:
         """Rows put back into all tables."""
         return sum(table.restored for table in self.tables.values())
-
-    def as_dict(self) -> dict[str, Any]:
-        """Return the report as ``--format json`` prints it."""
-        return {**dataclasses.asdict(self), "total": self.total}
 
 
 def record(report: RestoreReport, name: str, counts: RestoredTable) -> None:

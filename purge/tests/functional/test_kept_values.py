@@ -29,7 +29,7 @@ TYPES = {
             "'2020-01-02T03:04:05.000001+02:00'",
             "'never'",
         ],
-        "JSON": ["'null'", "NULL", "'{\"b\": 1,  \"a\": 2}'", "'{'"],
+        "JSON": ["'null'", "NULL", '\'{"b": 1,  "a": 2}\'', "'{'"],
         "INTEGER GENERATED ALWAYS AS (deleted + 1)": None,
     },
     "mysql": {
@@ -70,16 +70,21 @@ TYPES = {
         "NUMERIC": ["1.10", "'NaN'", "9" * 70, "NULL"],
         "BOOLEAN": ["true", "false", "NULL", "NULL"],
         "BIT VARYING(9)": ["B''", "B'0010'", "NULL", "NULL"],
-        "TIMESTAMP": ["'2020-01-02 03:04:05.000001'", "'infinity'", "'0044-03-15 BC'", "NULL"],
+        "TIMESTAMP": [
+            "'2020-01-02 03:04:05.000001'",
+            "'infinity'",
+            "'0044-03-15 BC'",
+            "NULL",
+        ],
         "TIMESTAMPTZ": ["'2020-01-02 03:04:05+05:30'", "'-infinity'", "NULL", "NULL"],
         "DATE": ["'2020-01-02'", "'12345-01-01'", "NULL", "NULL"],
         "TIMETZ": ["'24:00:00+02'", "'01:02:03.000004-11'", "NULL", "NULL"],
         "INTERVAL": ["'1 month -1 day 0.000001 seconds'", "'-1 year'", "NULL", "NULL"],
         "UUID": ["'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'", "NULL", "NULL", "NULL"],
         "INET": ["'192.0.2.1'", "'192.0.2.1/24'", "'::1'", "NULL"],
-        "JSON": ["'null'", "NULL", "'{\"b\": 1.10,  \"b\": 2}'", "'\"😀\"'"],
+        "JSON": ["'null'", "NULL", '\'{"b": 1.10,  "b": 2}\'', "'\"😀\"'"],
         "JSONB": ["'null'", "NULL", "'[1.10]'", "'1'"],
-        "TEXT[]": ["'{}'", "'{NULL,\"NULL\",\"a,b\"}'", "'[0:0]={a}'", "NULL"],
+        "TEXT[]": ["'{}'", '\'{NULL,"NULL","a,b"}\'', "'[0:0]={a}'", "NULL"],
         "INT4RANGE": ["'empty'", "'[1,)'", "NULL", "NULL"],
         "POINT": ["'(0.1,2)'", "NULL", "NULL", "NULL"],
         "mood": ["'sad'", "'ok'", "NULL", "NULL"],
@@ -134,7 +139,9 @@ class TestEveryType(keeping.KeepingTestCase):
     def run_raw(self, *statements):
         with self.engine.begin() as connection:
             for statement in statements:
-                connection.execution_options(no_parameters=True).exec_driver_sql(statement)
+                connection.execution_options(no_parameters=True).exec_driver_sql(
+                    statement
+                )
         self.engine.dispose()
 
     def spelled(self, table):
@@ -201,7 +208,9 @@ class TestConnectionSettings(keeping.KeepingTestCase):
 
         self.assertEqual(usual, settings())
         self.assertEqual(before, self.contents())
-        self.assertIn("😀", gzip.decompress(next(self.folder.glob("*.gz")).read_bytes()).decode())
+        self.assertIn(
+            "😀", gzip.decompress(next(self.folder.glob("*.gz")).read_bytes()).decode()
+        )
 
 
 class TestCollations(keeping.KeepingTestCase):
@@ -224,7 +233,9 @@ class TestSessionStyles(keeping.KeepingTestCase):
 
     def test_an_export_does_not_depend_on_how_a_session_writes_dates(self):
         self.create()
-        self.execute("ALTER TABLE hosts ADD seen TIMESTAMPTZ DEFAULT '2020-01-02 03:04Z'")
+        self.execute(
+            "ALTER TABLE hosts ADD seen TIMESTAMPTZ DEFAULT '2020-01-02 03:04Z'"
+        )
         self.add("hosts", 1, OLD)
         before = self.contents()
         options = "-c DateStyle=ISO,DMY -c TimeZone=Asia/Tokyo"

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression, Query
 from purge.db.dialects.copying.base import Copier, Record
-from purge.db.dialects.mysql import _set
+from purge.db.dialects.mysql import set_variables
 from purge.exception import InvalidInput
 from purge.schema.tables import Table
 
@@ -137,9 +137,9 @@ def _setting(
     settings: Mapping[str, object],
     before: Mapping[str, object],
 ) -> Iterator[None]:
-    _set(connection, settings)
+    set_variables(connection, settings)
     try:
         yield
     finally:
         if not connection.invalidated:
-            _set(connection, {name: before[name] for name in settings})
+            set_variables(connection, {name: before[name] for name in settings})
