@@ -77,7 +77,7 @@ class _Lines:
     def __call__(self, now: Progress) -> None:
         before, self._latest = self._latest, now
         turned = (now.activity == "paused") != (before.activity == "paused")
-        news = now.purged > before.purged and now.detail != self._logged.detail
+        news = now.rows > before.rows and now.detail != self._logged.detail
         routine = news or time.monotonic() >= self._due
         if turned or (routine and not self._pauses_only):
             LOG.info("%s", _describe(self._label, now))
@@ -86,8 +86,6 @@ class _Lines:
 
 
 def _describe(label: str, now: Progress) -> str:
-    removed = (
-        f" ({text.plural(now.purged, 'row')} removed so far)" if now.purged else ""
-    )
+    so_far = f" ({text.plural(now.rows, 'row')} so far)" if now.rows else ""
     activity = "paused:" if now.activity == "paused" else now.activity
-    return text.printable(f"{label}{activity} {now.detail}{removed}")
+    return text.printable(f"{label}{activity} {now.detail}{so_far}")

@@ -3,15 +3,12 @@
 import argparse
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, cast
 
 from purge.cmd import options, output, progress, signals, targets
 from purge.cmd.config import Configuration
 from purge.cmd.text import plural
+from purge.db.cascade.repair_report import RepairReport
 from purge.exception import DatabaseError
-
-if TYPE_CHECKING:
-    from purge.db.cascade.repair_report import RepairReport
 
 _DESCRIPTION = """\
 Flag the live parts that hold an expired owner, with that owner's date, so that the
@@ -70,14 +67,14 @@ def run(args: argparse.Namespace) -> int:
                     **dataclasses.asdict(pacing),
                 )
         except DatabaseError as error:
-            if error.report is not None and error.report.tables:
-                _print(cast("RepairReport", error.report), args)
+            if isinstance(error.report, RepairReport) and error.report.tables:
+                _print(error.report, args)
             raise
         _print(report, args)
     return stop.exit_code
 
 
-def _print(report: "RepairReport", args: argparse.Namespace) -> None:
+def _print(report: RepairReport, args: argparse.Namespace) -> None:
     if args.format == "json":
         output.print_json(report.as_dict())
         return
@@ -97,7 +94,7 @@ def _print(report: "RepairReport", args: argparse.Namespace) -> None:
         output.print_line(note)
 
 
-def _notes(report: "RepairReport", age_in_days: float) -> Iterator[str]:
+def _notes(report: RepairReport, age_in_days: float) -> Iterator[str]:
     from purge.db.keys import describe
 
     if report.stopped:

@@ -2,15 +2,13 @@
 
 import argparse
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 from purge.cmd import options, output, progress, signals
 from purge.cmd.config import Configuration
 from purge.cmd.text import plural
+from purge.db.restoring.report import RestoreReport
 from purge.exception import DatabaseError, InvalidInput
-
-if TYPE_CHECKING:
-    from purge.db.restoring.report import RestoreReport
 
 _DESCRIPTION = """\
 Bring back a row with its parts, and the removed rows that they refer to: out of the
@@ -58,14 +56,14 @@ def run(args: argparse.Namespace) -> int:
                     args, engine=engine, should_stop=stop, on_progress=on_progress
                 )
         except DatabaseError as error:
-            if error.report is not None:
-                _print(cast("RestoreReport", error.report), args.format)
+            if isinstance(error.report, RestoreReport):
+                _print(error.report, args.format)
             raise
         _print(report, args.format)
     return stop.exit_code
 
 
-def _restore(args: argparse.Namespace, **keywords: Any) -> "RestoreReport":
+def _restore(args: argparse.Namespace, **keywords: Any) -> RestoreReport:
     from oslo_context import context
 
     from purge.db import api
@@ -76,7 +74,7 @@ def _restore(args: argparse.Namespace, **keywords: Any) -> "RestoreReport":
     return api.restore(admin, args.table, args.key, export=args.export, **keywords)
 
 
-def _print(report: "RestoreReport", format_: str) -> None:
+def _print(report: RestoreReport, format_: str) -> None:
     if format_ == "json":
         output.print_json(report.as_dict())
         return
@@ -98,7 +96,7 @@ def _print(report: "RestoreReport", format_: str) -> None:
         output.print_line(note)
 
 
-def _notes(report: "RestoreReport") -> Iterator[str]:
+def _notes(report: RestoreReport) -> Iterator[str]:
     if report.stopped:
         yield "Stopped early. What is counted is committed. Run again to finish."
     if report.total:

@@ -57,6 +57,6 @@ def run(
 
 def _with_what_was_committed(outcome: Outcome[Report]) -> Outcome[Report]:
     report = outcome.error.report if isinstance(outcome.error, DatabaseError) else None
-    if report is None or not report.tables:
+    if not isinstance(report, Report) or not report.tables:
         return outcome
     return dataclasses.replace(outcome, value=report)

@@ -127,7 +127,7 @@ class TestOnSqlite(Volumes):
                 stderr=subprocess.PIPE,
                 text=True,
             ) as process:
-                next(line for line in process.stderr if "removed so far" in line)
+                next(line for line in process.stderr if " so far" in line)
                 process.send_signal(number)
                 report = json.load(process.stdout)
 

@@ -207,7 +207,7 @@ class TestExportFolder(ExportTestCase):
         before = self.contents()
 
         def fill_the_disk(progress):
-            if progress.purged:
+            if progress.rows:
                 full = OSError(errno.ENOSPC, "No space left on device")
                 disk.enter_context(fixtures.MockPatch("os.fsync", side_effect=full))
 

@@ -183,7 +183,7 @@ class TestFamilies(SketchTestCase):
         totals, whole = [0], []
 
         def watch(progress):
-            totals.append(progress.purged)
+            totals.append(progress.rows)
             whole.append(self.ids("volumes") == self.ids("extra"))
 
         report = self.purge(max_transaction_rows=100, on_progress=watch)

@@ -243,7 +243,7 @@ class TestRestoreWholeExport(keeping.KeepingTestCase):
         seen = []
 
         report = self.restore_all(
-            on_progress=seen.append, should_stop=lambda: any(it.purged for it in seen)
+            on_progress=seen.append, should_stop=lambda: any(it.rows for it in seen)
         )
 
         self.assertEqual(("requested", 50), (report.stopped, report.total))
