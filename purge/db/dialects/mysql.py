@@ -91,8 +91,7 @@ class MySQL(Dialect):
 
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
-        mariadb = getattr(connection.dialect, "is_mariadb", False)
-        version = connection.dialect.server_version_info or ()
+        mariadb, version = server_of(connection)
         self._skips_locked = version >= ((10, 6) if mariadb else (8, 0, 1))
         # MySQL cannot wait less than a second. MariaDB can refuse to wait at all.
         self._never_waits = mariadb and version >= (10, 3)
@@ -254,6 +253,12 @@ class MySQL(Dialect):
             if not connection.invalidated:
                 set_variables(connection, {"foreign_key_checks": 1})
         return iter(counts)
+
+
+def server_of(connection: sa.Connection) -> tuple[bool, tuple[Any, ...]]:
+    """Return whether the server is MariaDB, and its version."""
+    mariadb = getattr(connection.dialect, "is_mariadb", False)
+    return mariadb, connection.dialect.server_version_info or ()
 
 
 class _Verbatim(sa.types.UserDefinedType[Any]):

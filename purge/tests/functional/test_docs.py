@@ -1,0 +1,184 @@
+"""Runs the manual's examples, and holds it to the commands and the API."""
+
+import argparse
+import contextlib
+import dataclasses
+import io
+import pathlib
+import re
+import sys
+from unittest import mock
+
+import sqlalchemy as sa
+import testtools
+
+from purge import checker, report
+from purge.cmd import main
+from purge.db import access, api
+from purge.example import database, profile, volumes
+from purge.service.storage import Storage
+from purge.tests.functional.base import ADMIN
+from purge.tests.functional.dropins import base, schemas
+from purge.tests.functional.service import zones
+
+_ROOT = pathlib.Path(__file__).parents[3]
+_PAGES = {
+    path.name: path.read_text()
+    for path in [*_ROOT.glob("README.md"), *sorted(_ROOT.glob("docs/*.md"))]
+}
+_INSTANCE = "6f0a2f4e-55d1-4a4c-9f5b-0c3c5d1f7e21"
+
+
+def blocks(language, text):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def anchors(text):
+    headings = re.findall("(?m)^#+ (.*)", text.lower())
+    return [re.sub(r"[^\w -]", "", it).replace(" ", "-") for it in headings]
+
+
+def parsers(parser):
+    yield parser
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for child in action.choices.values():
+                yield from parsers(child)
+
+
+class TestCoverage(testtools.TestCase):
+    manual = "\n".join(_PAGES.values())
+
+    def assertDocumented(self, names, text=manual):
+        missing = [
+            name
+            for name in names
+            if not re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", text)
+        ]
+        self.assertEqual([], sorted(set(missing)))
+
+    def test_each_command_and_option(self):
+        everything = list(parsers(main.build_parser()))
+        self.assertDocumented(it.prog.partition(" ")[2] for it in everything[1:])
+        self.assertDocumented(
+            max(action.option_strings, key=len)
+            for parser in everything
+            for action in parser._actions
+            if action.option_strings and action.help != argparse.SUPPRESS
+        )
+
+    def test_each_public_name(self):
+        self.assertDocumented([*api.__all__, *checker.__all__], _PAGES["api.md"])
+
+    def test_each_key_of_the_report(self):
+        fields = map(dataclasses.fields, (report.Report, report.TableReport))
+        names = (field.name for group in fields for field in group)
+        self.assertDocumented(names, _PAGES["commands.md"])
+
+    def test_each_page_is_listed_and_each_link_leads_somewhere(self):
+        pages = (f"docs/{name}" for name in _PAGES if name != "README.md")
+        self.assertDocumented(pages, _PAGES["README.md"])
+        for name, text in _PAGES.items():
+            folder = _ROOT if name == "README.md" else _ROOT / "docs"
+            for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", text):
+                target = folder / (path or name)
+                self.assertTrue(target.exists(), f"{name} links to {path}")
+                if anchor:
+                    self.assertIn(anchor, anchors(target.read_text()), name)
+
+
+def _cinder(metadata):
+    schemas.cinder(metadata)
+    metadata.tables["volumes"].append_column(sa.Column("project_id", sa.String(36)))
+    sa.Table(
+        "services",
+        metadata,
+        sa.Column("id", sa.String(36), primary_key=True),
+        sa.Column("deleted", sa.Boolean),
+        sa.Column("deleted_at", sa.DateTime),
+    )
+
+
+def _nova(metadata):
+    schemas.nova(metadata)
+    key = (
+        sa.Column(it, sa.String(80), primary_key=True) for it in ("resource_id", "tag")
+    )
+    sa.Table("tags", metadata, *key)
+
+
+class TestExamples(base.NovaTestCase):
+    """Each page gets a host of its own, with a small database for each service."""
+
+    backends = ("sqlite",)
+    scenarios = [
+        (re.sub(r"\W", "_", name), {"text": text})
+        for name, text in _PAGES.items()
+        if blocks("console", text) or blocks("python", text)
+    ]
+
+    def database(self, shape):
+        return super().database(_nova)
+
+    def setUp(self):
+        super().setUp()
+        self.enterContext(contextlib.chdir(self.root))
+        self.enterContext(mock.patch.dict(sys.modules, {"myservice.db.purge": profile}))
+        self.add_instance(_INSTANCE, 100)
+        self.cell.add("tags", resource_id=_INSTANCE, tag="web")
+        self.cinder = self.add_service("/etc/cinder/cinder.conf", _cinder, "volumes")
+        self.cinder.add("services", id="9b1d", deleted=True)
+        self.add_service("/etc/manila/manila.conf", schemas.manila, "shares")
+        self.add_service("/etc/glance/glance-api.conf", schemas.glance, "images")
+        self.example = sa.create_engine("sqlite:///myservice.db", poolclass=sa.NullPool)
+        database.db_sync(self.example)
+        database.add_sample_rows(self.example)
+        self.configure("/etc/myservice/myservice.conf", "sqlite:///myservice.db")
+
+    def add_service(self, path, shape, table):
+        service = self.other_database(shape)
+        service.add_aged(table, 400, None)
+        self.configure(path, service.url)
+        return service
+
+    def test_commands(self):
+        # The one export that the manual restores from without having made it.
+        folder = self.rooted("/var/backups/nova-purged")
+        api.purge_deleted_rows(ADMIN, 30, engine=self.engine, export=folder)
+        api.restore_export(ADMIN, folder, engine=self.engine)
+
+        for block in blocks("console", self.text):
+            for line in re.findall(r"(?m)^\$ (purge-manage .*)", block):
+                ran = self.run_line(line)
+                # Nova's own codes say whether there was anything to do.
+                good = (0, 1, 3) if line.startswith("purge-manage nova") else (0,)
+                self.assertIn(ran.code, good, f"{line}\n{ran.err}")
+                self.assertNotIn("error:", ran.err, line)
+
+    def test_python(self):
+        names = self.taken_for_granted()
+        self.patch(access, "global_engine", lambda: names["engine"])
+        for block in blocks("python", self.text):
+            source = block.replace('"/var/', f'"{self.root}/var/')
+            if "CentralClient(" in source:
+                # It would wait for a service; the tests of the nodes call one.
+                compile(source, "example", "exec")
+                continue
+            with contextlib.redirect_stdout(io.StringIO()):
+                exec(source, names)
+
+    def taken_for_granted(self):
+        names = {
+            "context": ADMIN,
+            "engine": self.engine if "instance_uuid" in self.text else self.example,
+            "cell_engine": self.engine,
+            "api_engine": self.api.engine,
+            "instance_uuid": _INSTANCE,
+            "volume_id": 2,
+            "context_manager": volumes.context_manager,
+        }
+        if "Storage(" in self.text:
+            engine = self.other_database(lambda metadata: None).engine
+            zone = zones.Zones(engine).add("example.org.")
+            names |= {"engine": engine, "zone_id": zone, "storage": Storage(engine)}
+        return names
