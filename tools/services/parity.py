@@ -57,10 +57,11 @@ _IDLE = {
 }
 #: Manila tries an access rule before the rule's metadata, so it needs a second run.
 _RUNS_OF_THEIRS = {"manila": 2}
-#: Where the service's own command removes nothing at all, and why.
+#: Where the service's own command cannot do its job, and why.
 _THEIRS_FAILS = {
     ("cinder", "postgresql"): "it tests an integer flag with IS TRUE, which is refused",
     ("nova", "postgresql"): "it copies an enum into a column of another enum type",
+    ("manila", "postgresql"): "it skips the tables whose flag and id differ in type",
 }
 _UNTIDY_JOBS = {
     "cinder": ["db purge 30"],
