@@ -1,6 +1,6 @@
 """What a run may touch, and in which order. Pure: no SQL and no I/O."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from purge.db import arguments, filters
 from purge.exception import InvalidInput
@@ -57,12 +57,15 @@ class Plan:
         """Whether a link carries parts, and can be followed without going round."""
         return self.can_carry(link) and link.parent not in self._group_of[link.child]
 
-    def paths_below(self, table: str) -> Iterator[Path]:
+    def paths_below(self, table: str, avoiding: Collection[str] = ()) -> Iterator[Path]:
         """Yield the way to each part of a table, and to whatever refers to one."""
         for link in self.links_to(table):
+            if link.child in avoiding:
+                continue
             yield (link,)
             if self.descends(link):
-                yield from ((link, *rest) for rest in self.paths_below(link.child))
+                below = self.paths_below(link.child, avoiding)
+                yield from ((link, *rest) for rest in below)
 
     def whole_owners(self, table: str) -> set[str]:
         """Return the whole tables of which this one is a part, at any depth."""

@@ -170,6 +170,10 @@ class Dialect(abc.ABC):
         """
         return query
 
+    def guards(self, table: Table, referred: Columns) -> Iterator[Query]:
+        """Yield the reads that keep new references out, if a row's lock does not."""
+        return iter(())
+
     def current(self, query: Query) -> Query:
         """Make a query in a writing transaction see all that is committed by now."""
         return query

@@ -211,19 +211,22 @@ class MySQL(Dialect):
 
     def select_by(self, query: Query, table: Table, by: Columns) -> Query:
         index = _index_name(table, by)
-        if index is None:
-            return query
-        quoted = "`" + index.replace("`", "``") + "`"
-        # The hint is a format string twice over: for SQLAlchemy, then the driver.
-        return query.with_hint(
-            table.sql, f"FORCE INDEX ({quoted.replace('%', '%%%%')})"
-        )
+        return query if index is None else _forcing(query, table, index)
 
     def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
         skip = skip and self._skips_locked
         if skip and self._never_waits:
             query = SkippingSelect.like(query)
         return query.with_for_update(skip_locked=skip)
+
+    def guards(self, table: Table, referred: Columns) -> Iterator[Query]:
+        # A new reference locks only the parent's entry in an index on these columns.
+        query: Query = sa.select(sa.func.count()).select_from(table.sql)
+        for index in table.indexes:
+            if index.columns[: len(referred)] == referred:
+                if index.name is None:
+                    return
+                yield _forcing(query, table, index.name).with_for_update()
 
     def current(self, query: Query) -> Query:
         # Under REPEATABLE READ, only a locking read looks past the snapshot.
@@ -268,6 +271,12 @@ class _Verbatim(sa.types.UserDefinedType[Any]):
 def set_variables(connection: sa.Connection, settings: Mapping[str, object]) -> None:
     assignments = ", ".join(f"SESSION {name} = :{name}" for name in settings)
     connection.execute(sa.text(f"SET {assignments}"), settings)
+
+
+def _forcing(query: Query, table: Table, index: str) -> Query:
+    quoted = "`" + index.replace("`", "``") + "`"
+    # The hint is a format string twice over: for SQLAlchemy, then the driver.
+    return query.with_hint(table.sql, f"FORCE INDEX ({quoted.replace('%', '%%%%')})")
 
 
 def _index_name(table: Table, columns: Columns) -> str | None:

@@ -53,6 +53,10 @@ _TABLES = sa.text(
     " AND pg_table_is_visible(c.oid)"
     " AND c.relnamespace != 'pg_catalog'::regnamespace"
 )
+_KEYS_ARE_OFF = sa.text(
+    "SELECT current_setting('session_replication_role') = 'replica' OR EXISTS"
+    " (SELECT FROM pg_trigger WHERE tgisinternal AND tgenabled NOT IN ('O', 'A'))"
+)
 _OUTSIDE_REFERRERS = sa.text(
     "SELECT DISTINCT n.nspname, c.relname FROM pg_constraint k"
     " JOIN pg_class c ON c.oid = k.conrelid"
@@ -87,6 +91,7 @@ class PostgreSQL(Dialect):
         with self._unprepared(connection.connection.dbapi_connection):
             with connection.begin():
                 self._may_lock = all(t.lockable for t in connection.execute(_TABLES))
+                self.enforces_foreign_keys = not connection.scalar(_KEYS_ARE_OFF)
             yield
 
     @contextlib.contextmanager

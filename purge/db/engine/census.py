@@ -2,12 +2,12 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression, Query, Values
-from purge.db.plan import Path
+from purge.db.plan import Path, Plan
 from purge.db.rules import Rules, count_of
 from purge.db.session import Session
 from purge.profiles.definition import Kind
@@ -20,6 +20,26 @@ class Count:
     members: int = 0
     #: Rows that refer to the family and do not go with it.
     strangers: int = 0
+
+
+def without_repeats(counts: Mapping[Path, Count], plan: Plan) -> dict[Path, Count]:
+    """Leave out each path that seems to lead to the same rows as a shorter one.
+
+    Designate's records belong both to a zone and to its record sets. If this guess
+    is wrong, rows still refer to the family, and its transaction is rolled back.
+    """
+    uses = collections.Counter(link for path in counts for link in path)
+    kept: dict[Path, Count] = {}
+    for path in sorted(counts, key=len):
+        count, last = counts[path], path[-1]
+        repeats = any(
+            len(other) < len(path) and other[-1].child == last.child and same == count
+            for other, same in kept.items()
+        )
+        plain = plan.is_leaf(last.child) and plan.descends(last) and uses[last] == 1
+        if count.strangers or not (repeats and plain):
+            kept[path] = count
+    return kept
 
 
 class Census:

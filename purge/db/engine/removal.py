@@ -66,14 +66,14 @@ class Removal:
         self._locked: dict[str, _Locked] = collections.defaultdict(_Locked)
 
     def delete_matching(self, table: str, where: Condition, by: Columns) -> int:
-        """Delete rows of a table to which nothing refers."""
+        """Delete rows without reading them first."""
         found = self._plan.tables[table]
         count = self.connection.execute(self._dialect.delete(found, where, by)).rowcount
         self._deleted(found, where, count)
         return count
 
     def delete_range(self, table: str, where: Condition) -> int:
-        """As ``delete_matching``, for rows that are found by a range of their key."""
+        """Delete rows by a range of their key. A foreign key may refuse that."""
         rows = self._rules.source(table)
         key = rows.table.key
         # Once some rows are revived, only a key can tell whether this was committed.
@@ -193,6 +193,7 @@ class Removal:
             if link.foreign_key and (
                 entangled or link.on_delete or not self._dialect.enforces_foreign_keys
             ):
+                self._shut_out(link)
                 self._require_unused(link, self._locked[link.child].handles)
 
         self._delete_locked(tables, together=any(k.foreign_key for k in entangled))
@@ -236,6 +237,14 @@ class Removal:
             missing[rows.name] -= count
         if any(missing.values()):
             raise Conflict("a row changed before it could be deleted")
+
+    def _shut_out(self, link: Link) -> None:
+        """Make a new reference to the locked rows wait for this transaction."""
+        rows = self._rules.source(link.parent)
+        for guard in self._dialect.guards(rows.table, link.parent_columns):
+            values = self._referred(link, self._handles(link.parent))
+            for where in self._rules.having(rows, link.parent_columns, values):
+                self.connection.execute(guard.where(where))
 
     def _is_used(self, link: Link) -> bool:
         return bool(self._referrers(link, [sa.literal_column("1")], 1))

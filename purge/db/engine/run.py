@@ -46,7 +46,12 @@ class Run:
         self._report = report
         self._max_rows = max_rows
         self._drained = False
-        self._sweeps = [Sweep(batches, name) for name in self._plan.sweep_order()]
+        empty = set(self._empty_tables())
+        self._sweeps = [
+            Sweep(batches, name, empty)
+            for name in self._plan.sweep_order()
+            if name not in empty
+        ]
 
     def purge(self) -> None:
         try:
@@ -111,7 +116,7 @@ class Run:
         sizes = self._session.read(self._rules.dialect.estimate_rows)
         shares = self._shares(sizes)
         done = 0.0
-        for sweep in self._without_empty_tables():
+        for sweep in self._sweeps:
             share, size = shares[sweep.table], max(1, sizes.get(sweep.table, 0))
 
             def walk(
@@ -135,17 +140,18 @@ class Run:
             sweep.swept = True
             done += share
 
-    def _without_empty_tables(self) -> Iterator[Sweep]:
+    def _empty_tables(self) -> Iterator[str]:
         """Most of a service's tables are empty, and one query can tell which."""
-        for sweeps in chunks(self._sweeps, _PROBED_AT_ONCE):
-            tables = (self._plan.tables[sweep.table].sql for sweep in sweeps)
+        plan = self._plan
+        children = (k.child for name in plan.purgeable for k in plan.links_to(name))
+        wanted = sorted({*self._plan.selected, *children})
+        for names in chunks(wanted, _PROBED_AT_ONCE):
+            tables = (self._plan.tables[name].sql for name in names)
             query = sa.select(*(sa.exists().select_from(table) for table in tables))
             (filled,) = self._session.rows(query)
-            for sweep, has_rows in zip(sweeps, filled, strict=True):
-                if has_rows:
-                    yield sweep
-                else:
-                    sweep.swept = sweep.walk.finished = True
+            yield from (
+                name for name, has in zip(names, filled, strict=True) if not has
+            )
 
     def _shares(self, sizes: dict[str, int]) -> dict[str, float]:
         """Return each table's share of the work, with a whole owner's parts in its."""

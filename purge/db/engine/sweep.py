@@ -7,13 +7,13 @@ transaction is left for the survey, and ``leftovers`` says that there are some.
 import functools
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Values
-from purge.db.engine import tally, walk
+from purge.db.engine import census, tally, walk
 from purge.db.engine.batches import Batches
 from purge.db.engine.census import Census
 from purge.db.engine.removal import Removal
@@ -38,7 +38,8 @@ class _Families(NamedTuple):
 
 
 class Sweep:
-    def __init__(self, batches: Batches, table: str) -> None:
+    def __init__(self, batches: Batches, table: str, empty: Collection[str]) -> None:
+        """``empty`` names tables that had no rows when the run began."""
         self.table = table
         self.walk = Walk(batches.rules, table)
         self.tally = Tally()
@@ -50,13 +51,15 @@ class Sweep:
         self._batches = batches
         self._rules = rules = batches.rules
         self._rows = rules.source(table)
-        self._paths = list(
-            itertools.islice(rules.plan.paths_below(table), _MOST_PATHS + 1)
-        )
+        paths = rules.plan.paths_below(table, avoiding=empty)
+        self._paths = list(itertools.islice(paths, _MOST_PATHS + 1))
         self._lock = threading.Lock()
         # What the latest batch was like, from which the next one is sized.
         self._density = 1.0
         self._family_size = 1.0 + len(self._paths)
+        self._guesses_repeats = True
+        # How many more censuses must find nothing before ranges go without one.
+        self._doubt = self._doubt_after_conflict = 1
 
     @property
     def scans(self) -> bool:
@@ -118,20 +121,18 @@ class Sweep:
         return max(1, int(self._batches.pacer.size * _MARGIN / self._family_size))
 
     def _remove(self, session: Session, window: Window, count: int) -> int:
-        rules, rows = self._rules, self._rows
-        # A condition that reads no other table can be left to the DELETE alone.
-        plain = self._batches.goes_unread(self.table) and not rules.plan.whole_owners(
-            self.table
-        )
-        if not rows.table.key:
-            return self._remove_keyless(session) if plain else 0
+        is_leaf = self._rules.plan.is_leaf(self.table)
+        if not self._rows.table.key:
+            return self._remove_keyless(session) if self._is_plain and is_leaf else 0
         if len(self._paths) > _MOST_PATHS:
             return 0
-        if plain and self._fits_one_range(count):
+        trusted = is_leaf or self._doubt <= 0
+        if self._is_plain and trusted and self._fits_one_range(count):
             try:
                 return self._remove_range(session, window, count)
             except Conflict:
-                pass
+                self._doubt_after_conflict *= 4
+                self._doubt = self._doubt_after_conflict
         return sum(
             self._remove_families(session, families)
             for families in self._free_families(session, window)
@@ -185,7 +186,7 @@ class Sweep:
                 outcome = self._batches.commit(session, self.table, families.size, work)
                 return outcome.own[self.table]
         except Conflict:
-            pass
+            self._guesses_repeats = False
         return 0
 
     def _free_families(self, session: Session, window: Window) -> Iterator[_Families]:
@@ -222,6 +223,9 @@ class Sweep:
     ) -> Iterator[_Families]:
         pacer = self._batches.pacer
         counts = self._census.by_path(session, finder)
+        self._doubt = max(self._doubt, 1) if counts else self._doubt - 1
+        if self._guesses_repeats:
+            counts = census.without_repeats(counts, self._rules.plan)
         links = {link for path in counts for link in path}
         size = len(keys) + sum(count.members for count in counts.values())
         self._family_size = size / len(keys)
@@ -243,6 +247,23 @@ class Sweep:
             size += family
         if free:
             yield _Families(free, links, size)
+
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        """Whether a DELETE alone can test the rows, and no sink must see them.
+
+        The database itself must then refuse to delete a row that is referred to.
+        """
+        plan = self._rules.plan
+        refuses = self._rules.dialect.enforces_foreign_keys
+        return (
+            all(
+                refuses and link.foreign_key and not link.on_delete
+                for link in plan.links_to(self.table)
+            )
+            and not any(self.table in sink.tables for sink in self._batches.sinks)
+            and not plan.whole_owners(self.table)
+        )
 
     @functools.cached_property
     def _own(self) -> Condition:

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from purge.db.engine import batches
 from purge.profiles import holds, part
-from purge.tests.functional.sketch import OLD, SketchTestCase, profile
+from purge.tests.functional.sketch import OLD, SketchTestCase, profile, unique
 
 
 class Racing(SketchTestCase):
@@ -122,3 +122,87 @@ class TestLocks(Racing):
         self.purge()
 
         self.assertEqual({1}, set(live))
+
+
+class TestLateReferences(SketchTestCase):
+    backends = ("mysql", "postgresql")
+
+    def test_nothing_comes_to_refer_between_the_check_and_a_cascading_delete(self):
+        # InnoDB guards a reference by a lock on the index that it names.
+        self.table("volumes", unique("uuid"))
+        self.table("snapshots", volume_uuid="volumes.uuid CASCADE")
+        self.add("volumes", 1, age=OLD, uuid=10)
+        service = self.enterContext(
+            sa.create_engine(self.url, poolclass=sa.NullPool).connect()
+        )
+        service.exec_driver_sql(
+            "SET innodb_lock_wait_timeout = 1"
+            if self.backend == "mysql"
+            else "SET lock_timeout = 100"
+        )
+        service.commit()
+        inserted = []
+
+        @sa.event.listens_for(self.engine, "before_cursor_execute")
+        def refer(connection, cursor, statement, *rest):
+            if statement.startswith("DELETE FROM volumes") and not inserted:
+                insert = self.metadata.tables["snapshots"].insert()
+                try:
+                    with service.begin():
+                        service.execute(insert.values(id=1, volume_uuid=10, deleted=0))
+                    inserted.append([1])
+                except sa.exc.OperationalError:
+                    inserted.append([])
+
+        self.purge()
+
+        self.assertEqual(inserted, [self.ids("snapshots")])
+
+
+class TestTrustedRanges(SketchTestCase):
+    """Once a stretch is found free, the next ones are left to the foreign keys."""
+
+    def setUp(self):
+        super().setUp()
+        self.table("volumes")
+        self.table("snapshots", volume_id="volumes.id")
+        self.add("volumes", *range(200), age=OLD)
+        self.add("snapshots", 150, 199, volume_id=lambda n: n)
+
+    def test_a_held_row_deep_in_a_free_table(self):
+        report = self.purge(batch_size=20)
+
+        self.assertLeft(volumes=[150, 199])
+        self.assertEqual((198, True), (report.total, report.complete))
+
+    def test_keys_that_are_switched_off_are_not_trusted(self):
+        switches = {
+            "mysql": "SET foreign_key_checks = 0",
+            "postgresql": "ALTER TABLE volumes DISABLE TRIGGER ALL",
+            "sqlite": "PRAGMA foreign_keys = OFF",
+        }
+        with self.engine.begin() as connection:
+            try:
+                connection.exec_driver_sql(switches[self.backend])
+            except Exception as error:
+                self.skipTest(f"the account may not switch keys off: {error}")
+
+        self.purge(batch_size=20)
+
+        self.assertLeft(volumes=[150, 199])
+
+
+class TestTwoPaths(SketchTestCase):
+    def test_equal_counts_of_different_rows(self):
+        self.table("zones")
+        self.table("sets", flag=None, zone_id="zones.id CASCADE")
+        self.table(
+            "records", flag=None, zone_id="zones.id CASCADE", set_id="sets.id CASCADE"
+        )
+        self.add("zones", 1, age=OLD)
+        self.add("sets", 1, zone_id=1)
+        self.add("records", 1, zone_id=1)
+        self.add("records", 2, set_id=1)
+
+        self.assertEqual(2, self.purge().tables["records"].purged)
+        self.assertLeft(zones=[], sets=[], records=[])
