@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from purge.cmd.config import Configuration
 from purge.db import dialects, faults, urls
-from purge.db.urls import parse_url as parse_url
+from purge.db.urls import parse_url
 from purge.exception import DatabaseError, InvalidInput
 
 # Designate's own section first: its [database] may be left over from a template.

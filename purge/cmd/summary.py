@@ -135,8 +135,8 @@ def notes(report: Report) -> Iterator[str]:
             )
         if table.unarchived:
             yield (
-                f"{name}: no shadow table, so no copy of"
-                f" {plural(table.unarchived, 'row')}."
+                f"{name}: no shadow table, so {plural(table.unarchived, 'row')} not"
+                " archived."
             )
         if table.clashes:
             yield (

@@ -88,9 +88,10 @@ def _idle(scaled: Scale) -> Iterator[Comparison]:
 def _growth(scaled: Scale) -> Iterator[Comparison]:
     for backend in BACKENDS:
         cases = [
-            (_dataset("cinder", backend, scaled(8_000)), name)
-            for name in ("purge", "dry-run", "export", "restore")
-        ] + [
+            (_dataset("cinder", backend, scaled(8_000)), "purge"),
+            (_dataset("cinder", backend, scaled(8_000)), "dry-run"),
+            (_dataset("cinder", backend, scaled(3_000)), "export"),
+            (_dataset("cinder", backend, scaled(3_000)), "restore"),
             (_dataset("held", backend, scaled(20_000)), "purge"),
             (Dataset("no-index", backend, scaled(20_000)), "purge"),
             (Dataset("chain", backend, scaled(10_000), "tail", indexed=True), "purge"),

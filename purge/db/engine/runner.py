@@ -128,9 +128,10 @@ def run(
         for variation in variations:
             read = functools.partial(variation.schema, read)
         graph = discovery.graph_of(read(), chosen)
-        warnings = [*discovery.warnings_for(graph), *needs.warnings_for(graph)]
+        warnings = list(discovery.warnings_for(graph))
         for variation in variations:
             graph = variation.graph(graph)
+        warnings += needs.warnings_for(graph)
         rules = Rules(Plan(graph, names, where), dialect, cutoff)
         for variation in variations:
             rules = variation.rules(rules)

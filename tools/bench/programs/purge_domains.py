@@ -5,6 +5,7 @@ import sys
 from oslo_context import context
 
 from purge.cmd import connection
+from purge.db import urls
 from purge.service.storage import Storage
 
 
@@ -14,7 +15,7 @@ def main(cutoff: str, limit: str, url: str) -> None:
         "deleted": "!0",
         "deleted_at": f"<={cutoff}",
     }
-    with connection.opened(connection.parse_url(url)) as engine:
+    with connection.opened(urls.parse_url(url)) as engine:
         zones = Storage(engine)
         while zones.purge_domains(context.get_admin_context(), criterion, int(limit)):
             pass
