@@ -1,5 +1,5 @@
 import sys
 
-from purge.cmd.main import main
+from purge.cmd.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 
+from purge.cmd import start_up
 from purge.cmd.config import Configuration
 from purge.db import dialects, faults, urls
 from purge.db.urls import parse_url
@@ -50,6 +51,7 @@ def opened(url: sa.URL, connections: int = 1) -> Iterator[sa.Engine]:
     engine = urls.create_engine(url, connections)
     try:
         _try_connecting(engine, dialects.for_url(url))
+        start_up.finish()
         yield engine
     finally:
         engine.dispose()

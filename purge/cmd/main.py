@@ -26,6 +26,7 @@ from purge.cmd import (
     repair,
     restore,
     shadows,
+    start_up,
     status,
     text,
 )
@@ -113,6 +114,12 @@ def build_parser() -> argparse.ArgumentParser:
         command.register(db_commands)
     dropins.register(commands)
     return parser
+
+
+def program() -> int:
+    """Run as a process of its own."""
+    with start_up.hastened():
+        return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
