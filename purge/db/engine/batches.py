@@ -7,7 +7,8 @@ import sqlalchemy as sa
 
 from purge.db.control import Control
 from purge.db.engine import removal
-from purge.db.engine.removal import Outcome, Removal
+from purge.db.engine.outcome import Outcome, took_effect
+from purge.db.engine.removal import Removal
 from purge.db.engine.sinks import Sink
 from purge.db.pacing import Pacer, Pacing
 from purge.db.rules import Rules
@@ -77,12 +78,12 @@ class Batches:
             work(attempts[0])
             return attempts[0].finish()
 
-        def took_effect(connection: sa.Connection, outcome: Outcome) -> bool:
-            return removal.took_effect(connection, self.rules, outcome)
+        def was_committed(connection: sa.Connection, outcome: Outcome) -> bool:
+            return took_effect(connection, self.rules, outcome)
 
         committed = None
         try:
-            outcome = session.write(transaction, took_effect)
+            outcome = session.write(transaction, was_committed)
             committed = True
             self._record(outcome, session.seconds)
             return outcome
