@@ -12,6 +12,8 @@ from purge.db import keys
 from purge.db.dialects.base import Condition, Query
 from purge.db.dialects.copying import Copier, Record, Value
 from purge.db.rules import chunks
+from purge.profiles.definition import Kind
+from purge.schema import flags
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns, Table
 
@@ -19,6 +21,8 @@ _ROWS_IN_A_STATEMENT = 200
 _KEYLESS_ROWS_IN_A_STATEMENT = 25
 #: Types that every database can test for equality.
 _PLAIN = (sa.Integer, sa.String, sa.DateTime, sa.Boolean, sa.Uuid)
+_CREATED = "created_at"
+_PASSING = (flags.FLAG_COLUMN, flags.DATE_COLUMN, "updated_at")
 
 
 class Presence(NamedTuple):
@@ -35,6 +39,14 @@ class Matcher:
         self.graph = graph
         self.copier = copier
         self._caseless = caseless
+        self._passing = {
+            name: {*_PASSING, *self._referring(name, Kind.REPARENT)} - {*table.key}
+            for name, table in graph.tables.items()
+        }
+
+    def _referring(self, table: str, kind: Kind) -> set[str]:
+        links = (link for link in self.graph.links_from(table) if link.kind is kind)
+        return {name for link in links for name in link.columns}
 
     # Values among themselves
 
@@ -55,6 +67,25 @@ class Matcher:
     def referred_name(self, link: Link, record: Record) -> str | None:
         values = map(record.get, link.columns)
         return self.name(link.parent, link.parent_columns, values)
+
+    def lasting(self, table: str, record: Record) -> Record:
+        """Return the values that outlast a revival, a new deletion and a new parent.
+
+        An export can hold a row whose delete was rolled back, and which lived on.
+        """
+        passing = self._passing[table]
+        return {name: it for name, it in record.items() if name not in passing}
+
+    def _lived_on(self, table: Table, live: Record, stored: Record) -> bool:
+        """Whether a row is the stored one since changed, and no stranger."""
+        if not table.key:
+            return False
+        if stored.get(_CREATED) is None:
+            return _agree(live, self.lasting(table.name, stored))
+        unique = {name for it in table.indexes if it.unique for name in it.columns}
+        owners = self._referring(table.name, Kind.PART)
+        marks = self.lasting(table.name, stored).keys() & {_CREATED, *unique, *owners}
+        return _agree(live, {name: stored[name] for name in marks})
 
     def has_key(self, table: str, record: Record, key: keys.Key) -> bool:
         return all(
@@ -128,7 +159,12 @@ class Matcher:
         return [place for place, name in enumerate(names) if name not in found]
 
     def by_unique_keys(
-        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+        self,
+        connection: sa.Connection,
+        table: Table,
+        records: Sequence[Record],
+        *,
+        changed_too: bool = False,
     ) -> list[Presence]:
         found: dict[int, Presence] = {}
         for key in dict.fromkeys(it.columns for it in table.indexes if it.unique):
@@ -140,7 +176,9 @@ class Matcher:
             }
             for place, record in sought.items():
                 if twin := twins.get(self.own_name(table.name, key, record)):
-                    same = _agree(twin, record)
+                    same = _agree(twin, record) or (
+                        changed_too and self._lived_on(table, twin, record)
+                    )
                     found[place] = Presence(copies=1) if same else Presence(taken=key)
         return [found.get(place, Presence()) for place in range(len(records))]
 

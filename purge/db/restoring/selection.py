@@ -137,7 +137,9 @@ class Selection:
     def _examine(self, name: str, rows: list[Staged]) -> None:
         matcher, table = self._matcher, self._matcher.graph.tables[name]
         records = [insertion.without_defaults(table, row.record) for row in rows]
-        presences = matcher.by_unique_keys(self._connection, table, records)
+        presences = matcher.by_unique_keys(
+            self._connection, table, records, changed_too=not self._moving
+        )
         copies: dict[int, int] = {}
         if not table.key and not self._moving:
             copies = matcher.copies(self._connection, table, records)

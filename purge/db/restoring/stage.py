@@ -117,9 +117,10 @@ class Stage:
         self.db.close()
 
     def add(self, table: str, record: Record, batch: int = 0, time: float = 0) -> None:
-        """Add a row. An equal one in another batch is the same row, written again."""
+        """Add a row. Its like in another batch is the same row, written again."""
         matcher, key = self._matcher, self._graph.tables[table].key
-        digest = hashlib.sha256(repr((table, record)).encode()).digest()[:16]
+        essence = matcher.lasting(table, record) if batch and key else record
+        digest = hashlib.sha256(repr((table, essence)).encode()).digest()[:16]
         name = matcher.own_name(table, key, record) if key else None
         id_ = self.size + 1
         if not self.db.execute(
@@ -127,6 +128,10 @@ class Stage:
             " VALUES (?, ?, ?, ?, ?, ?)",
             [id_, table, name, digest, time, batch],
         ).rowcount:
+            query = "SELECT id FROM row WHERE digest = ? AND time < ?"
+            for (earlier,) in self.db.execute(query, [digest, time]).fetchall():
+                self.db.execute("DELETE FROM ref WHERE row = ?", [earlier])
+                self._describe(earlier, table, record)
             seen = "CASE WHEN batch = ?1 AND key IS NULL THEN seen + 1 ELSE 1 END"
             self.db.execute(
                 f"UPDATE row SET seen = {seen}, copies = max(copies, {seen}),"
@@ -135,7 +140,11 @@ class Stage:
             )
             return
         self.size = id_
-        self.db.execute("INSERT INTO data VALUES (?, ?)", [id_, pickle.dumps(record)])
+        self._describe(id_, table, record)
+
+    def _describe(self, id_: int, table: str, record: Record) -> None:
+        matcher = self._matcher
+        self.db.execute("REPLACE INTO data VALUES (?, ?)", [id_, pickle.dumps(record)])
         for number, link in self._links_from[table]:
             if (name := matcher.referred_name(link, record)) is not None:
                 self.db.execute(
@@ -143,7 +152,9 @@ class Stage:
                 )
         for goal, columns in self._goals_in[table]:
             if (name := matcher.own_name(table, columns, record)) is not None:
-                self.db.execute("INSERT INTO known VALUES (?, ?, ?)", [goal, name, id_])
+                self.db.execute(
+                    "REPLACE INTO known VALUES (?, ?, ?)", [goal, name, id_]
+                )
 
     def has_parent(self, link: Link, record: Record) -> bool:
         query = "SELECT 1 FROM known WHERE goal = ? AND name = ?"

@@ -195,6 +195,41 @@ class TestRestoreWholeExport(keeping.KeepingTestCase):
         self.assertEqual(0, code)
         self.assertIn("5 rows left in the export", output)
 
+    def test_a_row_that_was_exported_and_lived_on_keeps_nothing_out(self):
+        # As after a COMMIT that failed, and a revival.
+        for id_, created_at in (1, None), (2, OLD):
+            self.add("hosts", id_, OLD, created_at=created_at)
+            self.add_server(id_, host_id=id_)
+        self.export()
+        self.add("hosts", 1, updated_at=keeping.NOW)
+        self.add("hosts", 2, created_at=OLD)
+
+        report = self.restore_all()
+
+        self.assertEqual({"hosts": 2}, figures(report, "present"))
+        self.assertEqual([1, 2], self.values("servers"))
+        self.assertEqual([0, 0], self.values("hosts", "deleted"))
+
+    def test_a_stranger_with_the_same_id_adopts_nothing(self):
+        self.add("hosts", 1, OLD, created_at=OLD)
+        self.add_server(1, host_id=1)
+        self.export()
+        self.add("hosts", 1, created_at=keeping.NOW)
+
+        self.assertEqual(0, self.restore_all().total)
+
+    def test_of_two_copies_of_a_row_the_later_comes_back(self):
+        self.add("hosts", 1, OLD)
+        self.add_server(1, host_id=1)
+        self.export()
+        self.add("hosts", 1, OLD, updated_at=keeping.NOW)
+        expected = self.contents()["hosts"]
+        self.export()
+
+        self.assertTrue(self.restore_all().complete)
+        self.assertEqual([1], self.values("servers"))
+        self.assertEqual(expected, self.contents()["hosts"])
+
     def test_ids_that_were_used_twice(self):
         for event, uuid in enumerate(["first", "second"], 7):
             self.add("servers", 1, OLD, uuid=uuid)
