@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from purge import metrics
 from purge.cmd import output, targets
 from purge.cmd.targets import Outcome
-from purge.cmd.text import plural
+from purge.cmd.text import plural, some
 from purge.db import arguments
 from purge.db.insight.status import Status, TableStatus
 
@@ -128,17 +128,12 @@ def _size(size: int | None) -> str:
     return f"{figure:.{1 if power and figure < 10 else 0}f} {_UNITS[power]}"
 
 
-def _some(names: list[str], most: int) -> str:
-    others = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + others
-
-
 def _notes(status: Status, filled: dict[str, TableStatus]) -> Iterator[str]:
     totals = status.totals
     if totals.held:
         holders = sorted(totals.held_by, key=lambda name: -totals.held_by[name])
         yield (
-            f"Held: {plural(totals.held, 'expired row')}, by {_some(holders, 3)}."
+            f"Held: {plural(totals.held, 'expired row')}, by {some(holders, 3)}."
             " 'db explain TABLE KEY' says why."
         )
     if totals.repairable:
@@ -148,6 +143,6 @@ def _notes(status: Status, filled: dict[str, TableStatus]) -> Iterator[str]:
         if table.skipped:
             by_reason.setdefault(table.skipped, []).append(name)
     for reason, names in by_reason.items():
-        yield f"* {_some(names, 1)}: {reason}."
+        yield f"* {some(names, 1)}: {reason}."
     if empty := len(status.tables) - len(filled):
         yield f"Not shown: {plural(empty, 'empty table')}."

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from purge.cmd import output, targets, totals
 from purge.cmd.targets import Outcome
-from purge.cmd.text import plural
+from purge.cmd.text import plural, some
 from purge.report import Report, TableReport
 
 _TABLES_NAMED = 8
@@ -55,15 +55,15 @@ def print_report(report: Report, format_: str) -> None:
 
 
 def _row(name: str, table: TableReport) -> list[str]:
-    holders = (
+    holders = [
         holder if len(table.held_by) == 1 else f"{holder} ({count:,})"
         for holder, count in table.held_by.items()
-    )
+    ]
     return [
         name,
         f"{table.purged:,}",
         f"{table.held:,}" if table.held else "",
-        ", ".join(holders),
+        some(holders, 3),
         f"{table.undated:,}" if table.undated else "",
         f"{table.seconds:.1f} s",
     ]
