@@ -7,6 +7,7 @@ This runs in the service's virtualenv, which lacks our code.
 
 import importlib
 import json
+import os
 import sys
 from collections.abc import Iterator
 from importlib import metadata
@@ -72,10 +73,15 @@ def models(service: str) -> dict[str, dict[str, str]]:
 
 
 def main(service: str, question: str, *arguments: str) -> None:
-    channel, sys.stdout = sys.stdout, sys.stderr
+    # The service may print or log, and standard output is our channel.
+    with open(os.dup(1), "w") as channel:
+        os.dup2(2, 1)
+        json.dump(_answer(service, question, arguments), channel)
+
+
+def _answer(service: str, question: str, arguments: tuple[str, ...]) -> Any:
     if question == "models":
-        json.dump(models(service), channel)
-        return
+        return models(service)
     # Importing the service's own command sets the process up as the service needs.
     metadata.entry_points(group="console_scripts")[f"{service}-manage"].load()
     if service == "nova":
@@ -83,7 +89,7 @@ def main(service: str, question: str, *arguments: str) -> None:
         config.parse_args(["reader", *arguments], init_rpc=False)
     else:
         cfg.CONF(list(arguments), project=service)
-    json.dump(live(service), channel)
+    return live(service)
 
 
 if __name__ == "__main__":
