@@ -47,7 +47,7 @@ def find_url(given: str | None, configuration: Configuration) -> sa.URL:
 
 @contextlib.contextmanager
 def opened(url: sa.URL, connections: int = 1) -> Iterator[sa.Engine]:
-    """Yield an oslo.db engine that has been seen to connect."""
+    """Yield an engine that has been seen to connect."""
     engine = urls.create_engine(url, connections)
     try:
         _try_connecting(engine, dialects.for_url(url))

@@ -9,7 +9,7 @@ would leave rows that nothing leads to any more.
 import contextlib
 import logging
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import sqlalchemy as sa
 
@@ -17,6 +17,7 @@ from purge.db import cells
 from purge.db.api_rows import ApiRows, Found
 from purge.db.dialects.base import Condition
 from purge.db.engine.runner import Variation
+from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
 from purge.db.rules import Rules, unless
 from purge.db.session import Conflict, Session
@@ -85,9 +86,8 @@ def _live(session: Session, rules: Rules, table: str, column: str) -> list[str]:
     return [value for (value,) in session.rows(query.limit(_WITNESSES))]
 
 
-def _uuids(connection: sa.Connection, table: Table, where: Condition) -> list[str]:
-    found = connection.scalars(sa.select(table.sql.c.uuid).where(where))
-    return [uuid for uuid in found if uuid is not None]
+def _known(uuids: Iterable[str | None]) -> list[str]:
+    return [uuid for uuid in uuids if uuid is not None]
 
 
 class _Cleaner(Sink):
@@ -104,7 +104,8 @@ class _Cleaner(Sink):
         self._recording = threading.Lock()
 
     def foresee(self, table: Table, where: Condition) -> None:
-        uuids = self._cell.read(lambda connection: _uuids(connection, table, where))
+        found = self._cell.rows(sa.select(table.sql.c.uuid).where(where))
+        uuids = _known(uuid for (uuid,) in found)
         self._record(self._api.find(uuids, self._cell_id), 1)
 
     def begin(self, connection: sa.Connection) -> Delivery:
@@ -152,8 +153,11 @@ class _Cleanup(Delivery):
         self._uuids: list[str] = []
         self._removed: Found | None = None
 
-    def add(self, table: Table, where: Condition) -> None:
-        self._uuids += _uuids(self._cell, table, where)
+    def add(self, rows: Selection) -> int:
+        query = rows.locking(sa.select(rows.table.sql.c.uuid))
+        found = self._cell.scalars(query).all()
+        self._uuids += _known(found)
+        return len(found)
 
     def seal(self) -> None:
         if self._uuids:

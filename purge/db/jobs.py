@@ -7,10 +7,7 @@ from typing import Any, Unpack
 
 import sqlalchemy as sa
 
-from purge.db.api_database import ApiDatabaseCleanup
 from purge.db.engine import runner
-from purge.db.export.exporting import Exporting
-from purge.db.shadows.archiving import Archiving
 from purge.report import Report
 
 
@@ -33,11 +30,18 @@ def remove(
     **options: Unpack[runner.Options],
 ) -> Report:
     variations = list(variations)
+    # Each is imported only if it is used, for the sake of start-up.
     if archive:
+        from purge.db.shadows.archiving import Archiving
+
         variations.append(Archiving())
     if export is not None:
+        from purge.db.export.exporting import Exporting
+
         variations.append(Exporting(export))
     # Last, since it commits: no other sink may fail after it.
     if api_engine is not None:
+        from purge.db.api_database import ApiDatabaseCleanup
+
         variations.append(ApiDatabaseCleanup(api_engine, cell_id))
     return runner.run(context, cutoff, max_rows, variations, **options)

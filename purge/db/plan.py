@@ -55,7 +55,15 @@ class Plan:
 
     def descends(self, link: Link) -> bool:
         """Whether a link carries parts, and can be followed without going round."""
-        return self.can_carry(link) and link.parent not in self._group_of[link.child]
+        return self.can_carry(link) and not self.is_cyclic(link)
+
+    def is_cyclic(self, link: Link) -> bool:
+        return link.parent in self._group_of.get(link.child, ())
+
+    def may_be_bound(self, link: Link) -> bool:
+        """Whether a part by this link may have to stay for a whole owner by another."""
+        is_whole = link in self.whole_links
+        return not is_whole and any(k.child == link.child for k in self.whole_links)
 
     def paths_below(self, table: str, avoiding: Collection[str] = ()) -> Iterator[Path]:
         """Yield the way to each part of a table, and to whatever refers to one."""

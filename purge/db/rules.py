@@ -76,6 +76,9 @@ class Rules:
         rules._keepers = ()
         return rules
 
+    def has_keeper(self, rows: Source) -> bool:
+        return any(keeper(rows) is not sa.false() for keeper in self._keepers)
+
     def dated_by(self, dates: Mapping[str, Columns]) -> Self:
         """Return rules by which these tables' rows expire whatever their flags say.
 
@@ -140,6 +143,13 @@ class Rules:
             return self.not_kept(rows)
         return (self.past_cutoff(rows) | self.undated(rows)) & self.not_kept(rows)
 
+    def carries_all(self, link: Link) -> bool:
+        """Whether ``carriable`` is true of every row."""
+        rows = self.source(link.child)
+        unflagged = link.never_flagged or rows.table.flag is flags.Flag.ABSENT
+        kept = self.plan.keep(link.child) or self.has_keeper(rows)
+        return self.plan.can_carry(link) and unflagged and not kept
+
     def live_part(self, link: Link, rows: Source) -> Condition:
         """Holds its owner only for want of a flag, which a repair would give it."""
         flaggable = self.plan.can_carry(link) and rows.table.flag.readable
@@ -187,7 +197,9 @@ class Rules:
         columns = [self.dialect.exact(column) for column in rows.columns(names)]
         most = max(1, self.dialect.max_values // max(1, len(names)))
         for chunk in chunks(ids, min(most, _KEYLESS_ROWS_IN_A_STATEMENT)):
-            yield sa.or_(*(sa.and_(*map(_equals, columns, row)) for row in chunk))
+            yield sa.or_(
+                *(sa.and_(sa.true(), *map(_equals, columns, row)) for row in chunk)
+            )
 
     def flagged(self, rows: Source) -> Condition:
         if rows.name in self._dates:

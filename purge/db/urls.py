@@ -7,6 +7,8 @@ from purge.exception import InvalidInput
 
 #: Short, since a person may be waiting on a mistyped URL.
 CONNECT_SECONDS = 5
+# Proxies drop a connection that has been idle for long.
+_RECYCLE_SECONDS = 3600
 _EXAMPLE = "mysql+pymysql://user:password@host/database"
 
 
@@ -26,17 +28,18 @@ def parse_url(text: str) -> sa.URL:
 
 
 def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
-    """Return an oslo.db engine, which has not connected yet."""
-    from oslo_db.sqlalchemy import engines
+    """Return an engine, which has not connected yet.
 
+    It is not oslo.db's, which imports the whole ORM: a quarter of an idle run.
+    """
     dialect = dialects.for_url(url)
     dialect.verify_exists(url)
     try:
-        engine: sa.Engine = engines.create_engine(
-            dialect.prepare_url(url, CONNECT_SECONDS).render_as_string(False),
-            mysql_sql_mode="TRADITIONAL",
-            max_pool_size=connections,
-            max_retries=0,
+        engine = sa.create_engine(
+            dialect.prepare_url(url, CONNECT_SECONDS),
+            pool_pre_ping=True,
+            pool_recycle=_RECYCLE_SECONDS,
+            **dialect.pool_options(url, connections),
         )
     except ImportError as error:
         module = (error.name or url.get_driver_name()).partition(".")[0]
@@ -51,7 +54,10 @@ def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
         ) from None
     except (sa.exc.ArgumentError, TypeError, ValueError, OSError) as error:
         raise refused_option(error, url) from None
-    sa.event.listen(engine, "connect", lambda driver, _: dialect.keep_alive(driver))
+    # Ahead of SQLAlchemy's own listener, which reads how the server quotes.
+    sa.event.listen(
+        engine, "connect", lambda driver, _: dialect.prepare_driver(driver), insert=True
+    )
     return engine
 
 

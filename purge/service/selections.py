@@ -1,7 +1,8 @@
 """The ways in which storage tells the engine which rows it means."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
@@ -35,7 +36,10 @@ class Matching(Variation):
         graph = rules.plan.graph
         table = next((n for n in self._names if n in graph.tables), self._names[0])
         narrowed = _Narrowed(Plan(graph, [table]), rules.dialect, rules.cutoff)
-        narrowed.wanted = self._wanted
+        # A run asks for it many times, and a call with a limit is a short run.
+        narrowed.matching = functools.cache(
+            lambda rows: criterion.condition(self._wanted, rows, rules.dialect)
+        )
         # Refuses a bad criterion even if the run would end before it looks at a row.
         narrowed.selected(narrowed.source(table))
         return narrowed
@@ -49,12 +53,12 @@ class Matching(Variation):
 
 
 class _Narrowed(Rules):
-    wanted: criterion.Criterion
+    matching: Callable[[sa.FromClause], Condition]
 
     def selected(self, rows: Source) -> Condition:
         if rows.name not in self.plan.selected:
             return sa.false()
-        return criterion.condition(self.wanted, rows.sql, self.dialect)
+        return self.matching(rows.sql)
 
 
 class Forcing(Variation):

@@ -15,11 +15,11 @@ from purge.db.control import Control
 from purge.db.dialects import flagging
 from purge.db.dialects.base import Query, Values
 from purge.db.engine.walk import Walk
-from purge.db.pacing import Pacer, Pacing
+from purge.db.gate import Gate
+from purge.db.pacing import Pacing
 from purge.db.rules import Rules
 from purge.db.session import Conflict, Session, TooLarge
 from purge.db.throttle import Throttle
-from purge.exception import DatabaseError
 from purge.profiles.loading import ProfileSource
 from purge.report import Progress
 
@@ -62,7 +62,8 @@ def repair(
         Throttle(pacing, rules.dialect, control) as throttle,
     ):
         rules = opening.with_every_table(rules)
-        _Repair(session, rules, control, pacing, throttle, report).run()
+        gate = Gate(pacing, rules.dialect, control, throttle)
+        _Repair(session, rules, control, gate, report).run()
     return report
 
 
@@ -76,18 +77,15 @@ class _Repair:
         session: Session,
         rules: Rules,
         control: Control,
-        pacing: Pacing,
-        throttle: Throttle,
+        gate: Gate,
         report: RepairReport,
     ) -> None:
         self._session = session
         self._rules = rules
         self._control = control
-        self._pacer = Pacer(pacing)
-        self._sleep = pacing.sleep
-        self._throttle = throttle
+        self._gate = gate
+        self._pacer = gate.pacer
         self._report = report
-        self._last_seconds = 0.0
 
     def run(self) -> None:
         rules, report = self._rules, self._report
@@ -165,12 +163,8 @@ class _Repair:
             return self._commit(table, batch)
         except (Conflict, _Clash) as refusal:
             if isinstance(refusal, TooLarge):
-                if len(batch) == 1:
-                    raise DatabaseError(
-                        f"the server refuses even the smallest transaction on {table}"
-                        f" ({refusal}); raise that limit of the server"
-                    ) from refusal
-                self._pacer.refused(sum(batch.values()))
+                size = sum(batch.values())
+                self._gate.refused(table, size, refusal, is_smallest=len(batch) == 1)
             elif len(batch) == 1:
                 self._leave(table, batch, clash=isinstance(refusal, _Clash))
                 return 0
@@ -179,16 +173,12 @@ class _Repair:
         return sum(self._mend(table, dict(half)) for half in halves)
 
     def _commit(self, table: str, batch: _Batch) -> int:
-        if self._report.transactions:
-            rest = self._rules.dialect.rest_after(self._last_seconds)
-            self._control.wait(max(self._sleep, rest))
-        self._throttle.wait(self._session)
+        self._gate.wait(self._session)
         flagged, rows = self._session.write(
             lambda connection: self._flag(connection, table, batch),
             lambda connection, result: self._took_effect(connection, table, result[0]),
         )
-        self._last_seconds = self._session.seconds
-        self._pacer.observe(sum(batch.values()), self._last_seconds)
+        self._gate.committed(sum(batch.values()), self._session.seconds)
         self._report.transactions += 1
         self._report.tables[table].flagged += rows
         self._control.tell("repairing", table)

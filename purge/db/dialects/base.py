@@ -54,6 +54,10 @@ class Dialect(abc.ABC):
     enforces_foreign_keys = True
     #: Whether a DELETE over a range of keys leaves the other rows in it unlocked.
     deletes_by_range = True
+    #: Whether ``delete_at_most`` keeps to an index, and so can stand in for a census.
+    bounds_deletes = False
+    #: Whether it can pass over a row that another connection updates meanwhile.
+    can_miss_updated_rows = False
     #: Whether several connections can write at once.
     has_concurrent_writers = True
     #: The most values to put into one statement.
@@ -67,8 +71,12 @@ class Dialect(abc.ABC):
         """Vet a URL, and make connecting with it give up after ``timeout`` seconds."""
         return url.update_query_dict({"connect_timeout": str(timeout), **url.query})
 
-    def keep_alive(self, driver: Any) -> None:  # noqa: B027
-        """Have a connection of our own notice a dead line, if the URL cannot."""
+    def pool_options(self, url: sa.URL, connections: int) -> dict[str, Any]:
+        """Return how an engine of our own keeps its connections."""
+        return {"pool_size": connections}
+
+    def prepare_driver(self, driver: Any) -> None:  # noqa: B027
+        """Give a new connection of our own the settings that a URL cannot."""
 
     def verify_exists(self, url: sa.URL) -> None:  # noqa: B027
         """Refuse a database that connecting would create."""
@@ -181,6 +189,12 @@ class Dialect(abc.ABC):
     def delete(self, table: Table, where: Condition, by: Columns) -> sa.Executable:
         """Delete rows, found through an index on the columns ``by`` if there is one."""
         return sa.delete(table.sql).where(where)
+
+    def delete_at_most(
+        self, table: Table, where: Condition, count: int
+    ) -> sa.Executable:
+        """Delete rows that an index finds, but no more than ``count``."""
+        return self.delete_some(table, where, count)
 
     @abc.abstractmethod
     def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:

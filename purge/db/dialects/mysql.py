@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import re
 import socket
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import strain
+from purge.db.dialects import lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -21,7 +22,12 @@ from purge.db.dialects.base import (
     Query,
     Values,
 )
-from purge.db.dialects.mysql_statements import DeleteByIndex, DeleteSome, SkippingSelect
+from purge.db.dialects.mysql_statements import (
+    DeleteByIndex,
+    DeleteSome,
+    DeleteSomeByIndex,
+    SkippingSelect,
+)
 from purge.exception import InvalidInput
 from purge.schema.tables import Columns, Schema, Table
 
@@ -53,7 +59,7 @@ _STATEMENT_BYTES, _VALUE_BYTES = 8192, 300
 
 _SERVER = sa.text(
     "SHOW SESSION VARIABLES WHERE Variable_name IN"
-    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'sql_mode', 'wsrep_on')"
+    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
 )
 _OUTSIDE_REFERRERS = sa.text(
     "SELECT DISTINCT constraint_schema, table_name"
@@ -72,16 +78,19 @@ class MySQL(Dialect):
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:
-        self._skips_locked = self._never_waits = self._takes_tuples = False
+        self._skips_locked = self._never_waits = False
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         if not url.database and "read_default_file" not in url.query:
             raise InvalidInput("the connection URL names no database; end it in /NAME")
-        # oslo.db's default, utf8, cannot carry every character that a key may hold.
+        # The usual utf8 cannot carry every character that a key may hold.
         url = url.update_query_dict({"charset": "utf8mb4", **url.query})
         return super().prepare_url(url, timeout)
 
-    def keep_alive(self, driver: Any) -> None:
+    def prepare_driver(self, driver: Any) -> None:
+        # As the services' own connections have it.
+        with contextlib.closing(driver.cursor()) as cursor:
+            cursor.execute("SET SESSION sql_mode = 'TRADITIONAL'")
         # A read timeout would also cut a long statement short, such as an index build.
         line = getattr(driver, "_sock", None)
         if line is not None and line.family in (socket.AF_INET, socket.AF_INET6):
@@ -114,11 +123,6 @@ class MySQL(Dialect):
             before: Sequence[object] = connection.execute(
                 sa.select(*(sa.literal_column(f"@@{name}") for name in settings))
             ).one()
-        self._takes_tuples = (
-            connection.dialect.driver in ("pymysql", "mysqldb")
-            # Some releases of the drivers quote a tuple's items with backslashes.
-            and "NO_BACKSLASH_ESCAPES" not in server["sql_mode"]
-        )
         room = (int(server["max_allowed_packet"]) - _STATEMENT_BYTES) // _VALUE_BYTES
         self.max_values = max(20, min(room, Dialect.max_values))
         # READ COMMITTED cannot be logged by statement, and REPEATABLE READ keeps a
@@ -126,6 +130,7 @@ class MySQL(Dialect):
         self.deletes_by_range = (
             server["log_bin"] != "ON" or server["binlog_format"] != "STATEMENT"
         )
+        self.bounds_deletes = self._never_waits and self.deletes_by_range
         level = "READ COMMITTED" if self.deletes_by_range else "REPEATABLE READ"
         connection.execution_options(isolation_level=level)
         with connection.begin():
@@ -185,12 +190,11 @@ class MySQL(Dialect):
         return column.type.collation or inherited
 
     def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
-        plain = isinstance(columns[0].type, sa.String | sa.Integer)
-        if not (self._takes_tuples and plain and values and len(columns) == 1):
+        items = [row[0] for row in values]
+        if len(columns) > 1 or not (text := lists.spelled(columns[0], items, "'")):
             return super().one_of(columns, values)
-        # As one parameter, a long list costs a fraction of the time.
-        items = sa.literal(tuple([value for (value,) in values]), _Verbatim())
-        return columns[0].bool_op("IN")(items)
+        listed = sa.literal(f"({text})", lists.Spelled(), literal_execute=True)
+        return columns[0].bool_op("IN")(listed)
 
     # Row comparisons make the server scan the index from its start, so these two
     # spell them out.
@@ -239,7 +243,12 @@ class MySQL(Dialect):
         return DeleteByIndex(table.sql, index, where)
 
     def delete_some(self, table: Table, where: Condition, count: int) -> sa.Executable:
-        return DeleteSome(table.sql, where, count)
+        return DeleteSome(table.sql, where, sa.literal(count))
+
+    def delete_at_most(
+        self, table: Table, where: Condition, count: int
+    ) -> sa.Executable:
+        return DeleteSomeByIndex(table.sql, where, sa.literal(count))
 
     def delete_together(
         self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
@@ -264,13 +273,13 @@ def server_of(connection: sa.Connection) -> tuple[bool, tuple[Any, ...]]:
     return mariadb, connection.dialect.server_version_info or ()
 
 
-class _Verbatim(sa.types.UserDefinedType[Any]):
-    cache_ok = True
-
-
 def set_variables(connection: sa.Connection, settings: Mapping[str, object]) -> None:
-    assignments = ", ".join(f"SESSION {name} = :{name}" for name in settings)
-    connection.execute(sa.text(f"SET {assignments}"), settings)
+    connection.execute(_assignment(*settings), settings)
+
+
+@functools.cache
+def _assignment(*names: str) -> sa.TextClause:
+    return sa.text("SET " + ", ".join(f"SESSION {name} = :{name}" for name in names))
 
 
 def _forcing(query: Query, table: Table, index: str) -> Query:

@@ -6,8 +6,13 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.visitors import InternalTraversal
 
-from purge.db.dialects.base import Condition, Query
+from purge.db.dialects.base import Condition, Expression, Query
+
+# What tells one statement from another in SQLAlchemy's cache.
+_TABLE = "table", InternalTraversal.dp_clauseelement
+_WHERE = "where", InternalTraversal.dp_clauseelement
 
 
 class _Statement(sa.Executable, sa.ClauseElement):
@@ -18,7 +23,7 @@ class _Statement(sa.Executable, sa.ClauseElement):
 class DeleteByIndex(_Statement):
     """Left alone, the server scans a small table, and locks each live row in it."""
 
-    inherit_cache = False
+    _traverse_internals = [_TABLE, _WHERE, ("index", InternalTraversal.dp_string)]
     table: sa.Table
     index: str
     where: Condition
@@ -26,10 +31,16 @@ class DeleteByIndex(_Statement):
 
 @dataclasses.dataclass(eq=False)
 class DeleteSome(_Statement):
-    inherit_cache = False
+    _traverse_internals = [_TABLE, _WHERE, ("most", InternalTraversal.dp_clauseelement)]
     table: sa.Table
     where: Condition
-    count: int
+    most: Expression
+
+
+class DeleteSomeByIndex(DeleteSome):
+    """For MariaDB. A DELETE with a LIMIT takes no index hint."""
+
+    inherit_cache = True
 
 
 @compiles(DeleteByIndex)
@@ -46,8 +57,17 @@ def _compile_delete_by_index(
 @compiles(DeleteSome)
 def _compile_delete_some(delete: DeleteSome, compiler: SQLCompiler, **kw: Any) -> str:
     table = compiler.preparer.format_table(delete.table)
-    where = compiler.process(delete.where, **kw)
-    return f"DELETE FROM {table} WHERE {where} LIMIT {delete.count:d}"
+    where, most = (compiler.process(it, **kw) for it in (delete.where, delete.most))
+    return f"DELETE FROM {table} WHERE {where} LIMIT {most}"
+
+
+@compiles(DeleteSomeByIndex)
+def _compile_delete_some_by_index(
+    delete: DeleteSomeByIndex, compiler: SQLCompiler, **kw: Any
+) -> str:
+    # In this mode the optimizer prefers any usable index to a scan.
+    text = _compile_delete_some(delete, compiler, **kw)
+    return f"SET STATEMENT sql_safe_updates = 1 FOR {text}"
 
 
 class SkippingSelect(sa.Select[Any]):

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import strain
+from purge.db.dialects import lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -44,10 +44,13 @@ _SETTINGS = {
     "jit": "off",
 }
 
-_SET_UP = sa.select(*(sa.func.set_config(*item, True) for item in _SETTINGS.items()))
+_SET_UP = "SELECT " + ", ".join(
+    f"set_config('{name}', '{value}', true)" for name, value in _SETTINGS.items()
+)
 
 _TABLES = sa.text(
     "SELECT c.relname AS name, c.reltuples AS size,"
+    " c.relhassubclass OR c.relkind = 'p' AS has_partitions,"
     " has_any_column_privilege(c.oid, 'UPDATE') AS lockable"
     " FROM pg_class c WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition"
     " AND pg_table_is_visible(c.oid)"
@@ -68,6 +71,7 @@ _OUTSIDE_REFERRERS = sa.text(
 
 class PostgreSQL(Dialect):
     lag_source = LagSource.PRIMARY
+    bounds_deletes = can_miss_updated_rows = True
     # A list of values travels as one array.
     max_values = 10_000
     driver_packages = {"psycopg": "'psycopg[binary]'", "psycopg2": "psycopg2-binary"}
@@ -82,7 +86,7 @@ class PostgreSQL(Dialect):
             "keepalives_count": "3",
             "tcp_user_timeout": str(4000 * KEEPALIVE_SECONDS),
         }
-        url = url.update_query_dict({**probes, **url.query})
+        url = url.update_query_dict({**probes, "client_encoding": "utf8", **url.query})
         return super().prepare_url(url, timeout)
 
     @contextlib.contextmanager
@@ -115,7 +119,7 @@ class PostgreSQL(Dialect):
             connection.exec_driver_sql(
                 "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
             )
-        connection.execute(_SET_UP)
+        connection.exec_driver_sql(_SET_UP)
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
@@ -140,7 +144,11 @@ class PostgreSQL(Dialect):
     def read_schema(self, connection: sa.Connection) -> Schema:
         # The catalogue queries are slow under the settings that suit a batch.
         connection.exec_driver_sql("SET LOCAL enable_seqscan = on")
-        return super().read_schema(connection)
+        schema = super().read_schema(connection)
+        for row in connection.execute(_TABLES):
+            if row.name in schema:
+                schema[row.name].sql.info["has_partitions"] = row.has_partitions
+        return schema
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
         return {row.name: max(0, int(row.size)) for row in connection.execute(_TABLES)}
@@ -160,9 +168,8 @@ class PostgreSQL(Dialect):
 
     def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
         arrays = [
-            sa.cast(sa.literal(list(items), array), array)
+            _array(column, items)
             for column, items in zip(columns, zip(*values, strict=True), strict=True)
-            for array in [sa.ARRAY(_unsized(column.type))]
         ]
         if len(columns) == 1:
             return columns[0] == sa.any_(arrays[0])
@@ -181,6 +188,17 @@ class PostgreSQL(Dialect):
             sa.tuple_(*address).in_(some.correlate(None)), where
         )
 
+    def delete_at_most(
+        self, table: Table, where: Condition, count: int
+    ) -> sa.Executable:
+        if table.sql.info.get("has_partitions"):
+            return self.delete_some(table, where, count)
+        # A row that has changed since has another address, and so stays.
+        address: Expression = sa.column("ctid")
+        some = sa.select(address).select_from(table.sql).where(where).limit(count)
+        found = sa.func.array(some.correlate(None).scalar_subquery())
+        return sa.delete(table.sql).where(address == sa.any_(found))
+
     def delete_together(
         self, connection: sa.Connection, deletes: Sequence[tuple[Table, Condition]]
     ) -> Iterator[int]:
@@ -194,6 +212,13 @@ class PostgreSQL(Dialect):
             for rows in removed
         )
         return iter(connection.execute(sa.select(*counts)).one())
+
+
+def _array(column: Expression, items: Sequence[Any]) -> Expression:
+    array = sa.ARRAY(_unsized(column.type))
+    if text := lists.spelled(column, items, '"'):
+        return sa.cast(sa.literal(f"{{{text}}}", lists.Spelled()), array)
+    return sa.cast(sa.literal(list(items), array), array)
 
 
 def _unsized(type_: sa.types.TypeEngine[Any]) -> sa.types.TypeEngine[Any]:

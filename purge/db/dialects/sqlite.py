@@ -30,6 +30,10 @@ class SQLite(Dialect):
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         return url
 
+    def pool_options(self, url: sa.URL, connections: int) -> dict[str, Any]:
+        # A connection that is kept open would go on with a file that is replaced.
+        return {"poolclass": sa.NullPool}
+
     def verify_exists(self, url: sa.URL) -> None:
         path = url.database or ""
         if "uri" in url.query:

@@ -6,15 +6,13 @@ from collections.abc import Callable, Sequence
 import sqlalchemy as sa
 
 from purge.db.control import Control
-from purge.db.engine import removal
 from purge.db.engine.outcome import Outcome, took_effect
 from purge.db.engine.removal import Removal
+from purge.db.engine.retests import Retests
 from purge.db.engine.sinks import Sink
-from purge.db.pacing import Pacer, Pacing
+from purge.db.gate import Gate
 from purge.db.rules import Rules
 from purge.db.session import Conflict, Session, TooLarge
-from purge.db.throttle import Throttle
-from purge.exception import DatabaseError
 from purge.report import Report, TableReport
 
 
@@ -22,24 +20,22 @@ class Batches:
     def __init__(
         self,
         rules: Rules,
-        pacing: Pacing,
+        gate: Gate,
         control: Control,
-        throttle: Throttle,
         report: Report,
         max_rows: int | None,
         sinks: Sequence[Sink] = (),
     ) -> None:
         self.rules = rules
+        self.retests = Retests(rules)
         self.control = control
-        self.pacer = Pacer(pacing)
-        self._sleep = pacing.sleep
-        self._throttle = throttle
+        self.pacer = gate.pacer
+        self._gate = gate
         self._report = report
         self._max_rows = max_rows
         self.sinks = sinks
         self._own: dict[str, int] = {}
         self._recording = threading.Lock()
-        self._last_seconds = 0.0
 
     def allowance(self, table: str, wanted: int) -> int:
         """Return how many of the wanted rows ``max_rows`` still lets a table lose."""
@@ -48,22 +44,20 @@ class Batches:
         return min(wanted, self._max_rows - self._own.get(table, 0))
 
     def goes_unread(self, table: str) -> bool:
-        return removal.goes_unread(self.rules.plan, self.sinks, table)
+        """Whether nothing can refer to a table's rows, and no sink takes them."""
+        taken = any(table in sink.tables for sink in self.sinks)
+        return self.rules.plan.is_leaf(table) and not taken
 
     def commit(
         self, session: Session, table: str, size: int, work: Callable[[Removal], None]
     ) -> Outcome:
         """Remove about ``size`` rows in one transaction, or raise Conflict."""
-        self._rest(session)
+        self._gate.wait(session)
         try:
             outcome = self._write(session, work)
         except TooLarge as error:
-            if size <= 1 or self.pacer.limit == 1:
-                raise DatabaseError(
-                    f"the server refuses even the smallest transaction on {table}"
-                    f" ({error}); raise that limit of the server"
-                ) from error
-            self.pacer.refused(size)
+            is_smallest = size <= 1 or self.pacer.limit == 1
+            self._gate.refused(table, size, error, is_smallest=is_smallest)
             raise
         self.control.tell("purging", table)
         return outcome
@@ -74,7 +68,7 @@ class Batches:
         def transaction(connection: sa.Connection) -> Outcome:
             if attempts:
                 attempts.pop().settle(committed=False)
-            attempts.append(Removal(connection, self.rules, self.sinks))
+            attempts.append(Removal(connection, self.retests, self.sinks))
             work(attempts[0])
             return attempts[0].finish()
 
@@ -94,19 +88,10 @@ class Batches:
             for attempt in attempts:
                 attempt.settle(committed=committed)
 
-    def _rest(self, session: Session) -> None:
-        # Before a batch and not after it, so that a stop finds its rows recorded and
-        # a run does not end with a sleep.
-        if self._report.transactions:
-            rest = self.rules.dialect.rest_after(self._last_seconds)
-            self.control.wait(max(self._sleep, rest))
-        self._throttle.wait(session)
-
     def _record(self, outcome: Outcome, seconds: float) -> None:
         report = self._report
         with self._recording:
-            self.pacer.observe(outcome.rows, seconds)
-            self._last_seconds = seconds
+            self._gate.committed(outcome.rows, seconds)
             report.transactions += 1
             report.longest_transaction_seconds = max(
                 report.longest_transaction_seconds, seconds

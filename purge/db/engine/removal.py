@@ -1,8 +1,8 @@
 """The statements of one deleting transaction.
 
-Rows that others can refer to, or that a sink takes, are first read and locked,
-which tests them again; the rest are tested by their DELETE alone. Whatever is not
-as expected raises Conflict, so that all rolls back and a family is never torn.
+Owners are first read and locked, which tests them again; the parts at the ends of a
+family are tested by their DELETE alone. Whatever is not as expected raises Conflict,
+so that all rolls back and a family is never torn.
 """
 
 import collections
@@ -11,35 +11,55 @@ from collections.abc import Collection, Iterable, Sequence
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Values
-from purge.db.engine import reparenting
+from purge.db.engine import reparenting, unread
 from purge.db.engine.outcome import Outcome
+from purge.db.engine.retests import Retests
+from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Sink
 from purge.db.engine.taken import Taken
-from purge.db.plan import Plan
-from purge.db.rules import Rules
 from purge.db.session import Conflict
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 from purge.schema.tables import Columns, Table
 
+_CHANGED = "a row changed before it could be deleted"
+
 
 class Removal:
     def __init__(
-        self, connection: sa.Connection, rules: Rules, sinks: Sequence[Sink]
+        self, connection: sa.Connection, retests: Retests, sinks: Sequence[Sink]
     ) -> None:
         self.connection = connection
         self.outcome = Outcome()
-        self._rules = rules
+        self._retests = retests
+        self._rules = rules = retests.rules
         self._deliveries = {sink: sink.begin(connection) for sink in sinks}
         self._plan = rules.plan
         self._dialect = rules.dialect
         self._taken = Taken(connection, rules)
+        # For each table, what finds the parts that go unread, and by which index.
+        self._unread: dict[str, list[tuple[Condition, Columns]]] = (
+            collections.defaultdict(list)
+        )
+        # The links by which, once those have gone, no row can refer to a taken one.
+        self._emptied: set[Link] = set()
+        self._room: int | None = None
+
+    def limit_to(self, rows: int) -> None:
+        """For families that no census has counted: stop at this many rows."""
+        self._room = rows
 
     def delete_matching(self, table: str, where: Condition, by: Columns) -> int:
-        """Delete rows without reading them first."""
-        found = self._plan.tables[table]
-        count = self.connection.execute(self._dialect.delete(found, where, by)).rowcount
-        self._deleted(found, where, count)
+        """Delete rows without reading their keys first."""
+        rows = self._selection(table, where, by, self._room)
+        delivered = self._deliver(rows)
+        self._require_room(max(delivered, default=0))
+        count = self.connection.execute(rows.delete()).rowcount
+        self._use_room(count)
+        # The sinks have locked theirs, so equal numbers mean the same rows.
+        if delivered - {count}:
+            raise Conflict(_CHANGED)
+        self._deleted(rows.table, where, count)
         return count
 
     def delete_range(self, table: str, where: Condition) -> int:
@@ -47,14 +67,13 @@ class Removal:
         rows = self._rules.source(table)
         key = rows.table.key
         # Once some rows are revived, only a key can tell whether this was committed.
-        query = sa.select(*self._rules.exact(rows, key)).where(where).limit(1)
-        query = self._dialect.select_by(query, rows.table, key)
+        first = self._selection(table, where, key, 1)
         witness = self.connection.execute(
-            self._dialect.locking(query, rows.table, skip=True)
+            first.locking(self._retests.handles(table), skip=True)
         ).first()
         count = self.delete_matching(table, where, key)
         if witness is not None:
-            (found,) = self._rules.identified(rows, [tuple(witness)])
+            (found,) = self._rules.identified(rows, [witness[: len(key)]])
             self.outcome.evidence = rows.table, found, 0
         return count
 
@@ -69,18 +88,26 @@ class Removal:
         return count
 
     def take_families(
-        self, table: str, keys: Sequence[Values], links: Collection[Link]
+        self,
+        table: str,
+        finders: Iterable[Condition],
+        links: Collection[Link],
+        most: int | None = None,
     ) -> int:
-        """Take the rows that are still expired and not in use, with their parts.
+        """Take the rows found that are still expired and not in use, with their parts.
 
         Parts are sought along ``links`` only. Return the number of rows taken.
         """
-        rows = self._rules.source(table)
-        expired = self._rules.expired(rows) & self._rules.selected(rows)
-        finders = [found & expired for found in self._rules.identified(rows, keys)]
-        handles = self._lock(table, finders, rows.table.key, skip=True)
-        self._take_parts(table, handles, links)
-        return len(handles)
+        key, expired = self._plan.tables[table].key, self._retests.root(table)
+        roots = [
+            handle
+            for found in finders
+            for handle in self._lock(
+                self._selection(table, found & expired, key, most), skip=True
+            )
+        ]
+        self._take_parts(table, roots, links)
+        return len(roots)
 
     def take(self, table: str, handles: Iterable[Values]) -> list[Values]:
         """Take rows that the caller has locked, and return those not taken before."""
@@ -89,6 +116,8 @@ class Removal:
     def finish(self) -> Outcome:
         """Delete the rows taken, children first."""
         for group in self._plan.groups:
+            for where, by in self._unread.get(group[0], ()):
+                self._delete_unread(group[0], where, by)
             if tables := [name for name in group if self._taken.counts[name]]:
                 self._delete_group(tables)
         for delivery in self._deliveries.values():
@@ -101,8 +130,8 @@ class Removal:
 
     def reparent(
         self, link: Link, handles: Iterable[Values], most: int | None = None
-    ) -> None:
-        """Move the children of rows that are about to go."""
+    ) -> int:
+        """Move the children of rows that are about to go, and return how many."""
         moved, evidence = reparenting.reparent(
             self.connection,
             self._rules,
@@ -114,20 +143,18 @@ class Removal:
         self.outcome.reparented[link.child] += moved
         if evidence is not None:
             self.outcome.evidence = self._plan.tables[link.child], evidence, 0
+        return moved
 
-    def _lock(
-        self, table: str, finders: Iterable[Condition], by: Columns, *, skip: bool
-    ) -> list[Values]:
-        rows = self._rules.source(table)
-        query = sa.select(*self._rules.exact(rows, self._plan.handle(table)))
-        query = self._dialect.select_by(query, rows.table, by)
-        query = self._dialect.locking(query, rows.table, skip=skip)
-        found = [
-            tuple(row)
-            for where in finders
-            for row in self.connection.execute(query.where(where)).all()
-        ]
-        return self.take(table, found)
+    def _selection(
+        self, table: str, where: Condition, by: Columns, most: int | None = None
+    ) -> Selection:
+        return Selection(self._dialect, self._plan.tables[table], where, by, most)
+
+    def _lock(self, rows: Selection, *, skip: bool = False) -> list[Values]:
+        query = rows.locking(self._retests.handles(rows.table.name), skip=skip)
+        found = [*map(tuple, self.connection.execute(query).all())]
+        self._use_room(len(found))
+        return self.take(rows.table.name, found)
 
     def _take_parts(
         self, table: str, owners: Sequence[Values], links: Collection[Link]
@@ -135,21 +162,53 @@ class Removal:
         for link in self._plan.links_to(table):
             if link not in links or not self._plan.descends(link):
                 continue
-            parts = self._rules.source(link.child)
-            carried = self._rules.carriable(link, parts)
-            finders = (found & carried for found in self._taken.referring(link, owners))
-            if goes_unread(self._plan, self._deliveries, link.child):
+            child, test = link.child, self._retests.part(link)
+            finders = [found & test for found in self._taken.referring(link, owners)]
+            if not unread.can_go(self._rules, child, links):
                 for where in finders:
-                    self.delete_matching(link.child, where, link.columns)
-            else:
-                taken = self._lock(link.child, finders, link.columns, skip=False)
-                self._take_parts(link.child, taken, links)
+                    parts = self._selection(child, where, link.columns, self._room)
+                    self._take_parts(child, self._lock(parts), links)
+                continue
+            self._unread[child] += [(where, link.columns) for where in finders]
+            if self._retests.leaves_none(link):
+                self._emptied.add(link)
+
+    def _delete_unread(self, table: str, where: Condition, by: Columns) -> None:
+        rows = self._selection(table, where, by, self._room)
+        locked = unread.lock_against_cascades(self.connection, self._rules, rows)
+        count = self.delete_matching(table, where, by)
+        if locked not in (None, count):
+            raise Conflict(_CHANGED)
+
+    def _require_room(self, rows: int) -> None:
+        # A statement that has reached its limit may have left rows out.
+        if self._room is not None and rows >= self._room:
+            raise Conflict("the families are larger than was expected")
+
+    def _use_room(self, rows: int) -> None:
+        self._require_room(rows)
+        if self._room is not None:
+            self._room -= rows
+
+    def _deliver(self, rows: Selection) -> set[int]:
+        """Hand rows to the sinks that take them. Return the numbers that those saw."""
+        return {
+            delivery.add(rows)
+            for sink, delivery in self._deliveries.items()
+            if rows.table.name in sink.tables
+        }
 
     def _delete_group(self, tables: list[str]) -> None:
-        links = [link for name in tables for link in self._plan.links_to(name)]
+        links = [
+            link
+            for name in tables
+            for link in self._plan.links_to(name)
+            if link not in self._emptied
+        ]
         for link in links:
             if link.kind is Kind.REPARENT:
-                self.reparent(link, self._taken.handles[link.parent].values())
+                parents = self._taken.handles[link.parent].values()
+                self._use_room(self.reparent(link, parents, self._room))
 
         entangled = [
             link for link in links if link.child in tables and self._taken.is_used(link)
@@ -171,18 +230,15 @@ class Removal:
                 self._taken.require_unused(link, but_by_taken=False)
 
     def _delete_locked(self, tables: list[str], *, together: bool) -> None:
-        # The lock has tested the keepers, whose answer a sink's copy may change.
-        mortal = self._rules.without_keepers().mortal
         finders = [
             (rows, found)
             for rows in map(self._rules.source, tables)
             for found in self._rules.identified(rows, [*self._taken.handles[rows.name]])
         ]
-        deletes = [(rows.table, found & mortal(rows)) for rows, found in finders]
+        mortal = self._retests.locked
+        deletes = [(rows.table, found & mortal(rows.name)) for rows, found in finders]
         for table, where in deletes:
-            for sink, delivery in self._deliveries.items():
-                if table.name in sink.tables:
-                    delivery.add(table, where)
+            self._deliver(self._selection(table.name, where, table.key))
         counts = (
             self._dialect.delete_together(self.connection, deletes)
             if together
@@ -200,7 +256,7 @@ class Removal:
             self._deleted(rows.table, found, count)
             missing[rows.name] -= count
         if any(missing.values()):
-            raise Conflict("a row changed before it could be deleted")
+            raise Conflict(_CHANGED)
 
     def _count(self, table: Table, where: Condition) -> int:
         query = sa.select(sa.func.count()).select_from(table.sql).where(where)
@@ -212,8 +268,3 @@ class Removal:
         if count:
             self.outcome.purged[table.name] += count
             self.outcome.evidence = table, where, left
-
-
-def goes_unread(plan: Plan, sinks: Iterable[Sink], table: str) -> bool:
-    """Whether a table's rows can be deleted without being read and locked first."""
-    return plan.is_leaf(table) and not any(table in sink.tables for sink in sinks)

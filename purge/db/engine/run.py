@@ -9,24 +9,20 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-import sqlalchemy as sa
-
 from purge.db import scratch
-from purge.db.engine import tally, verdict
+from purge.db.engine import emptiness, tally, verdict
 from purge.db.engine.batches import Batches
 from purge.db.engine.drain import Drain
 from purge.db.engine.ledger import Ledger
 from purge.db.engine.survey import Survey
 from purge.db.engine.sweep import Sweep
 from purge.db.engine.walk import Walk
-from purge.db.rules import chunks
 from purge.db.session import Session
 from purge.report import Report
 
 #: How long to wait before each further try at rows that were in use.
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0)
 _FORESEEN_AT_ONCE = 1000
-_PROBED_AT_ONCE = 100
 
 
 class Run:
@@ -46,7 +42,7 @@ class Run:
         self._report = report
         self._max_rows = max_rows
         self._drained = False
-        empty = set(self._empty_tables())
+        empty = self._empty_tables()
         self._sweeps = [
             Sweep(batches, name, empty)
             for name in self._plan.sweep_order()
@@ -140,18 +136,11 @@ class Run:
             sweep.swept = True
             done += share
 
-    def _empty_tables(self) -> Iterator[str]:
-        """Most of a service's tables are empty, and one query can tell which."""
+    def _empty_tables(self) -> set[str]:
         plan = self._plan
         children = (k.child for name in plan.purgeable for k in plan.links_to(name))
-        wanted = sorted({*self._plan.selected, *children})
-        for names in chunks(wanted, _PROBED_AT_ONCE):
-            tables = (self._plan.tables[name].sql for name in names)
-            query = sa.select(*(sa.exists().select_from(table) for table in tables))
-            (filled,) = self._session.rows(query)
-            yield from (
-                name for name, has in zip(names, filled, strict=True) if not has
-            )
+        names = sorted({*plan.selected, *children})
+        return emptiness.empty_among(self._session, map(plan.tables.__getitem__, names))
 
     def _shares(self, sizes: dict[str, int]) -> dict[str, float]:
         """Return each table's share of the work, with a whole owner's parts in its."""
@@ -211,9 +200,8 @@ class Run:
         if not sweep.tally.undated or not any(map(self._plan.can_carry, links)):
             return
         walk, undated = Walk(self._rules, sweep.table, sweep.walk.position), 0
+        counter = tally.Counter(self._rules, sweep.table)
         while window := walk.next(self._session):
             self._control.checkpoint()
-            undated += tally.count(
-                self._session, self._rules, sweep.table, window
-            ).undated
+            undated += counter.count(self._session, window).undated
         self._report.tables[sweep.table].undated = undated

@@ -14,6 +14,7 @@ from purge.db.control import Control
 from purge.db.engine.batches import Batches
 from purge.db.engine.run import Run
 from purge.db.engine.sinks import Sink
+from purge.db.gate import Gate
 from purge.db.indexing import needs
 from purge.db.pacing import Pacing
 from purge.db.plan import Plan
@@ -141,7 +142,8 @@ def run(
             for variation in variations
             for sink in stack.enter_context(variation.sinks(sessions[0], rules, report))
         ]
-        batches = Batches(rules, pacing, control, throttle, report, limit, sinks)
+        gate = Gate(pacing, dialect, control, throttle)
+        batches = Batches(rules, gate, control, report, limit, sinks)
         others = (it.work(sessions, batches, report, limit) for it in variations)
         work = next(filter(None, others), None) or Run(sessions, batches, report, limit)
         if dry_run:

@@ -5,6 +5,7 @@ import abc
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition
+from purge.db.engine.selection import Selection
 from purge.schema.tables import Table
 
 
@@ -12,8 +13,8 @@ class Delivery(abc.ABC):
     """A sink's share of one transaction. Raising from it rolls that back."""
 
     @abc.abstractmethod
-    def add(self, table: Table, where: Condition) -> None:
-        """Take the matching rows. They are locked, and are deleted next."""
+    def add(self, rows: Selection) -> int:
+        """Lock and take rows that are deleted next, and return how many they are."""
 
     def seal(self) -> None:  # noqa: B027
         """Make the work durable: all the deletes are done, and COMMIT comes next."""

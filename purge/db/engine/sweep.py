@@ -5,36 +5,26 @@ transaction is left for the survey, and ``leftovers`` says that there are some.
 """
 
 import functools
-import itertools
 import threading
-from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator
 
-import sqlalchemy as sa
-
-from purge.db.dialects.base import Condition, Values
-from purge.db.engine import census, tally, walk
+from purge.db.dialects.base import Condition
+from purge.db.engine import walk
 from purge.db.engine.batches import Batches
-from purge.db.engine.census import Census
+from purge.db.engine.families import Families, Free
+from purge.db.engine.outcome import Outcome
 from purge.db.engine.removal import Removal
-from purge.db.engine.tally import Tally
+from purge.db.engine.tally import Counter, Tally
 from purge.db.engine.walk import Walk, Window
 from purge.db.session import Conflict, Session
-from purge.schema.graph import Link
 
-# Beyond this the census would pass a database's limit on UNIONs or joins.
-_MOST_PATHS = 60
 # Where fewer rows than this are expired, listing their keys beats reading the range.
 _DENSE = 0.2
-# Aim a little short, so that a window seldom holds more than a batch may.
-_MARGIN = 0.95
-
-
-class _Families(NamedTuple):
-    keys: list[Values]
-    #: The links along which they have parts.
-    links: set[Link]
-    size: int
+# Where more are, a window is emptied first, which leaves less of it to count.
+_CROWDED = 0.5
+# Families vary, and a batch of them that fills the transaction is rolled back.
+_ROOM_FOR_SURPRISE = 0.85
+_COUNTED_AT_ONCE = 5
 
 
 class Sweep:
@@ -51,206 +41,221 @@ class Sweep:
         self._batches = batches
         self._rules = rules = batches.rules
         self._rows = rules.source(table)
-        paths = rules.plan.paths_below(table, avoiding=empty)
-        self._paths = list(itertools.islice(paths, _MOST_PATHS + 1))
+        self._families = Families(batches, table, empty)
+        self._counter = Counter(rules, table)
         self._lock = threading.Lock()
-        # What the latest batch was like, from which the next one is sized.
-        self._density = 1.0
-        self._family_size = 1.0 + len(self._paths)
-        self._guesses_repeats = True
-        # How many more censuses must find nothing before ranges go without one.
-        self._doubt = self._doubt_after_conflict = 1
+        # The share of the latest window that could go. None before the first.
+        self._density: float | None = None
+        if rules.plan.whole_owners(table):
+            # Its owners have had their turn, and have taken most of it along.
+            self._density = 1 / walk.WIDEST
 
     @property
     def scans(self) -> bool:
         """Whether each batch reads a whole table, for want of an index."""
-        tables = self._rules.plan.tables
-        return not self._rows.table.key or any(
-            link.foreign_key is None
-            and tables[link.child].index_on(link.columns) is None
-            for *_, link in self._paths
-        )
+        return not self._rows.table.key or self._families.need_scans
 
     def purge(self, session: Session) -> Iterator[None]:
         """Walk on until the table or its limit ends, yielding after each window.
 
         Several workers may do so at once.
         """
-        while self._batches.allowance(self.table, 1) and (
-            found := self._advance(session)
-        ):
-            window, counted = found
-            removed = self._remove(session, window, counted.own) if counted.own else 0
-            if removed < counted.expired:
-                self.leftovers = True
+        while self._batches.allowance(self.table, 1):
+            if self._most_on_trust():
+                yield from self._purge_on_trust(session)
+            if (window := self._next(session, width := self._width())) is None:
+                return
+            counted = self._count(session, window)
+            self._note_density(window, counted.own, width)
+            self._finish(session, window, counted)
             yield
 
     def count(self, session: Session) -> Iterator[None]:
         """Walk the table as ``purge`` would, but remove nothing."""
-        while found := self._advance(session, walk.WIDEST):
-            self.leftovers = self.leftovers or found[1].expired > 0
+        while window := self._next(session, walk.WIDEST):
+            if self._count(session, window).expired:
+                self.leftovers = True
             yield
 
     def look_ahead(self, session: Session) -> None:
         """Walk on, removing nothing, to the next window with an expired row."""
-        while found := self._advance(session):
-            if found[1].expired:
+        while window := self._next(session, width := self._width()):
+            if self._count(session, window).expired:
                 self.leftovers = True
                 return
+            self._note_density(window, 0, width)
 
-    def _advance(
-        self, session: Session, width: int | None = None
-    ) -> tuple[Window, Tally] | None:
+    def _width(self, most: int = 0) -> int:
+        wanted, density = self._families.wanted, self._density or 1.0
+        if most and self._goes_by_range:
+            return min(most, int(wanted / density))
+        if most:
+            wanted = min(wanted, int(most * _ROOM_FOR_SURPRISE / self._families.size))
+        return min(walk.WIDEST, max(1, int(wanted / density)))
+
+    def _next(self, session: Session, width: int) -> Window | None:
         self._batches.control.checkpoint()
-        if width is None:
-            width = min(walk.WIDEST, max(1, int(self._roots_wanted() / self._density)))
-        window = self.walk.next(session, width)
-        if window is None:
-            return None
-        counted = tally.count(session, self._rules, self.table, window)
+        return self.walk.next(session, width)
+
+    def _count(self, session: Session, window: Window) -> Tally:
+        counted = self._counter.count(session, window)
         with self._lock:
             self.tally.add(counted)
-            if window.through is not None:
-                # An empty stretch widens the next window only by degrees.
-                self._density = max(
-                    counted.own / width, self._density / 4, 1 / walk.WIDEST
-                )
-        return window, counted
+        return counted
 
-    def _roots_wanted(self) -> int:
-        return max(1, int(self._batches.pacer.size * _MARGIN / self._family_size))
+    def _note_density(self, window: Window, rows: int, width: int) -> None:
+        if window.through is not None:
+            # An empty stretch widens the next window only by degrees.
+            least = max((self._density or 1.0) / 4, 1 / walk.WIDEST)
+            self._density = max(rows / width, least)
+
+    def _finish(self, session: Session, window: Window, counted: Tally) -> None:
+        removed = self._remove(session, window, counted.own) if counted.own else 0
+        if removed < counted.expired:
+            self.leftovers = True
+
+    # Without a look beforehand
+
+    def _purge_on_trust(self, session: Session) -> Iterator[None]:
+        """Empty each window first. One count then does for several in a row."""
+        uncounted: list[Window] = []
+        while most := self._most_on_trust():
+            if (window := self._next(session, width := self._width(most))) is None:
+                break
+            gone = self._remove_on_trust(session, window, most)
+            if gone is not None:
+                self._note_density(window, gone, width)
+            # Another worker may have had the window in between.
+            if len(uncounted) == _COUNTED_AT_ONCE or (
+                uncounted and (gone is None or uncounted[-1].through != window.after)
+            ):
+                self._look_back(session, uncounted)
+            uncounted.append(window)
+            if gone is None:
+                break
+            yield
+        if uncounted:
+            self._look_back(session, uncounted)
+
+    def _look_back(self, session: Session, windows: list[Window]) -> None:
+        stretch = Window(windows[0].after, windows[-1].through)
+        windows.clear()
+        self._finish(session, stretch, self._count(session, stretch))
+
+    def _most_on_trust(self) -> int:
+        """Return how many rows the next batch may take unseen, if it may at all."""
+        most, rules = self._batches.pacer.ceiling, self._rules
+        can_be_bounded = self._goes_by_range or (
+            rules.dialect.bounds_deletes
+            and not rules.plan.whole_owners(self.table)
+            and not any(map(rules.plan.may_be_bound, self._families.links))
+        )
+        trusted = (
+            self._families.are_trusted
+            and (self._density or 0) >= _CROWDED
+            and self._batches.allowance(self.table, most) == most
+        )
+        return most if trusted and can_be_bounded else 0
+
+    def _remove_on_trust(
+        self, session: Session, window: Window, most: int
+    ) -> int | None:
+        if self._goes_by_range:
+            return self._remove_range(session, window, most)
+        families, inside = self._families, window.contains(self._rules, self._rows)
+        roots = max(1, int(most / families.size))
+
+        def work(batch: Removal) -> int:
+            batch.limit_to(most)
+            return batch.take_families(self.table, [inside], families.links, roots)
+
+        outcome = self._commit(session, most, work, families.surprised)
+        if outcome is None:
+            return None
+        if gone := outcome.own[self.table]:
+            families.size = outcome.rows / gone
+        return gone
+
+    # After a count
 
     def _remove(self, session: Session, window: Window, count: int) -> int:
-        is_leaf = self._rules.plan.is_leaf(self.table)
         if not self._rows.table.key:
-            return self._remove_keyless(session) if self._is_plain and is_leaf else 0
-        if len(self._paths) > _MOST_PATHS:
+            plain = self._is_plain and self._batches.goes_unread(self.table)
+            return self._remove_keyless(session) if plain else 0
+        if not self._families.are_countable:
             return 0
-        trusted = is_leaf or self._doubt <= 0
-        if self._is_plain and trusted and self._fits_one_range(count):
-            try:
-                return self._remove_range(session, window, count)
-            except Conflict:
-                self._doubt_after_conflict *= 4
-                self._doubt = self._doubt_after_conflict
+        dense = (self._density or 1.0) >= _DENSE
+        most = self._batches.allowance(self.table, self._batches.pacer.ceiling)
+        by_range = self._goes_by_range and self._families.are_trusted
+        if by_range and dense and count <= most:
+            removed = self._remove_range(session, window, count)
+            if removed is not None:
+                return removed
         return sum(
-            self._remove_families(session, families)
-            for families in self._free_families(session, window)
+            self._remove_families(session, free)
+            for free in self._families.free(session, window, dense=dense)
         )
 
-    def _fits_one_range(self, count: int) -> bool:
-        most = self._batches.allowance(self.table, self._batches.pacer.ceiling)
-        dense = self._density >= _DENSE
-        return dense and count <= most and self._rules.dialect.deletes_by_range
-
-    def _remove_range(self, session: Session, window: Window, count: int) -> int:
+    def _remove_range(self, session: Session, window: Window, most: int) -> int | None:
         where = window.contains(self._rules, self._rows) & self._own
 
-        def work(batch: Removal) -> None:
+        def work(batch: Removal) -> int:
             removed = batch.delete_range(self.table, where)
-            if removed > count:
+            if removed > most:
                 raise Conflict("more rows have expired than were counted")
-            batch.outcome.own[self.table] = removed
+            return removed
 
-        return self._batches.commit(session, self.table, count, work).rows
+        outcome = self._commit(session, most, work, self._families.surprised)
+        return outcome.rows if outcome else None
 
     def _remove_keyless(self, session: Session) -> int:
-        def work(most: int, batch: Removal) -> None:
-            batch.outcome.own[self.table] = batch.delete_some(
-                self.table, self._own, most
-            )
+        def work(most: int, batch: Removal) -> int:
+            return batch.delete_some(self.table, self._own, most)
 
         total = 0
         while most := self._batches.allowance(self.table, self._batches.pacer.size):
-            try:
-                outcome = self._batches.commit(
-                    session, self.table, most, functools.partial(work, most)
-                )
-            except Conflict:
-                break
-            total += outcome.rows
-            if outcome.rows < most:
+            outcome = self._commit(session, most, functools.partial(work, most))
+            total += outcome.rows if outcome else 0
+            if outcome is None or outcome.rows < most:
                 break
         return total
 
-    def _remove_families(self, session: Session, families: _Families) -> int:
-        keys = families.keys
+    def _remove_families(self, session: Session, free: Free) -> int:
+        def work(batch: Removal) -> int:
+            finders = self._rules.identified(self._rows, free.keys)
+            return batch.take_families(self.table, finders, free.links)
 
-        def work(batch: Removal) -> None:
-            batch.outcome.own[self.table] = batch.take_families(
-                self.table, keys, families.links
-            )
+        if free.size > self._batches.pacer.limit:
+            return 0
+        outcome = self._commit(session, free.size, work, self._families.misjudged)
+        return outcome.own[self.table] if outcome else 0
+
+    def _commit(
+        self,
+        session: Session,
+        size: int,
+        work: Callable[[Removal], int],
+        on_conflict: Callable[[], None] = lambda: None,
+    ) -> Outcome | None:
+        """``work`` returns how many rows it takes on their own account."""
+
+        def recorded(batch: Removal) -> None:
+            batch.outcome.own[self.table] = work(batch)
 
         try:
-            if families.size <= self._batches.pacer.limit:
-                outcome = self._batches.commit(session, self.table, families.size, work)
-                return outcome.own[self.table]
+            return self._batches.commit(session, self.table, size, recorded)
         except Conflict:
-            self._guesses_repeats = False
-        return 0
+            on_conflict()
+            return None
 
-    def _free_families(self, session: Session, window: Window) -> Iterator[_Families]:
-        rules, rows, key = self._rules, self._rows, self._rows.table.key
-        keys = session.rows(
-            sa.select(*rules.exact(rows, key))
-            .where(window.contains(rules, rows), self._own)
-            .order_by(*rows.columns(key))
-        )
-        start, after = 0, window.after
-        while start < len(keys) and self._batches.allowance(self.table, 1):
-            self._batches.control.checkpoint()
-            # Take a little more than wanted, sooner than leave a tiny last batch.
-            wanted = self._roots_wanted()
-            end = start + wanted if len(keys) - start > wanted / _MARGIN else len(keys)
-            chunk = keys[
-                start : start + self._batches.allowance(self.table, end - start)
-            ]
-            if self._density >= _DENSE:
-                stretch = Window(after, chunk[-1]).contains(rules, rows)
-                finder: Condition = stretch & rules.expired(rows) & rules.selected(rows)
-            else:
-                chunk = chunk[: self._most_keys_in_a_census()]
-                (finder,) = rules.identified(rows, chunk)
-            yield from self._sort_out(session, chunk, finder)
-            start, after = start + len(chunk), chunk[-1]
-
-    def _most_keys_in_a_census(self) -> int:
-        repeats = len(self._rows.table.key) * max(1, len(self._paths) // 4)
-        return max(1, self._rules.dialect.max_values // repeats)
-
-    def _sort_out(
-        self, session: Session, keys: list[Values], finder: Condition
-    ) -> Iterator[_Families]:
-        pacer = self._batches.pacer
-        counts = self._census.by_path(session, finder)
-        self._doubt = max(self._doubt, 1) if counts else self._doubt - 1
-        if self._guesses_repeats:
-            counts = census.without_repeats(counts, self._rules.plan)
-        links = {link for path in counts for link in path}
-        size = len(keys) + sum(count.members for count in counts.values())
-        self._family_size = size / len(keys)
-        if size <= pacer.ceiling and not any(c.strangers for c in counts.values()):
-            yield _Families(keys, links, size)
-            return
-
-        by_root = self._census.by_root(session, finder, list(counts))
-        free: list[Values] = []
-        size = 0
-        for key in keys:
-            family = 1 + by_root[key].members
-            if by_root[key].strangers or family > pacer.limit:
-                continue
-            if free and size + family > pacer.size:
-                yield _Families(free, links, size)
-                free, size = [], 0
-            free.append(key)
-            size += family
-        if free:
-            yield _Families(free, links, size)
+    @property
+    def _goes_by_range(self) -> bool:
+        has_parts = bool(self._families.links)
+        return self._rules.dialect.deletes_by_range and self._is_plain and not has_parts
 
     @functools.cached_property
     def _is_plain(self) -> bool:
-        """Whether a DELETE alone can test the rows, and no sink must see them.
+        """Whether a DELETE alone can test the rows.
 
         The database itself must then refuse to delete a row that is referred to.
         """
@@ -261,14 +266,10 @@ class Sweep:
                 refuses and link.foreign_key and not link.on_delete
                 for link in plan.links_to(self.table)
             )
-            and not any(self.table in sink.tables for sink in self._batches.sinks)
+            and not self._rules.has_keeper(self._rows)
             and not plan.whole_owners(self.table)
         )
 
     @functools.cached_property
     def _own(self) -> Condition:
         return self._rules.own(self._rows) & self._rules.selected(self._rows)
-
-    @functools.cached_property
-    def _census(self) -> Census:
-        return Census(self._rules, self.table, self._paths)

@@ -37,8 +37,10 @@ class Taken:
         handle = self._rules.plan.handle(link.parent)
         if handle == link.parent_columns:
             return list(parents)
-        positions = [handle.index(name) for name in link.parent_columns]
-        return [tuple([row[position] for position in positions]) for row in parents]
+        if not (columns := list(zip(*parents, strict=True))):
+            return []
+        wanted = (columns[handle.index(name)] for name in link.parent_columns)
+        return list(zip(*wanted, strict=True))
 
     def referring(
         self, link: Link, parents: Iterable[Values] | None = None

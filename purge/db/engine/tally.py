@@ -1,9 +1,11 @@
 """Counts a window's selected rows by their state."""
 
 import dataclasses
+import functools
 
 import sqlalchemy as sa
 
+from purge.db.dialects.base import Query
 from purge.db.engine.walk import Window
 from purge.db.rules import Rules, count_of
 from purge.db.session import Session
@@ -24,12 +26,21 @@ class Tally:
         self.kept += other.kept
 
 
-def count(session: Session, rules: Rules, table: str, window: Window) -> Tally:
-    rows = rules.source(table)
-    states = rules.expired(rows), rules.own(rows), rules.undated(rows), rules.kept(rows)
-    query = (
-        sa.select(*map(count_of, states))
-        .select_from(rows.sql)
-        .where(window.contains(rules, rows), rules.selected(rows))
-    )
-    return Tally(*session.rows(query)[0])
+class Counter:
+    def __init__(self, rules: Rules, table: str) -> None:
+        self._rules = rules
+        self._rows = rules.source(table)
+
+    def count(self, session: Session, window: Window) -> Tally:
+        query = self._query.where(window.contains(self._rules, self._rows))
+        return Tally(*session.rows(query)[0])
+
+    @functools.cached_property
+    def _query(self) -> Query:
+        rules, rows = self._rules, self._rows
+        states = rules.expired, rules.own, rules.undated, rules.kept
+        return (
+            sa.select(*(count_of(state(rows)) for state in states))
+            .select_from(rows.sql)
+            .where(rules.selected(rows))
+        )

@@ -12,8 +12,9 @@ import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.dialects import copying
-from purge.db.dialects.base import Condition, Values
+from purge.db.dialects.base import Values
 from purge.db.engine.runner import Variation
+from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
 from purge.db.export import folder, records
 from purge.db.export.writing import DataFile
@@ -60,7 +61,6 @@ class _Files(Sink):
         self.tables = frozenset(rules.plan.purgeable)
         self.directory = directory
         self.origin = origin
-        self.dialect = rules.dialect
         self.copier = copying.for_dialect(rules.dialect)
         self._report = report
         self._idle: queue.SimpleQueue[DataFile] = queue.SimpleQueue()
@@ -107,12 +107,9 @@ class _Batch(Delivery):
         self._sink = sink
         self._file: DataFile | None = None
 
-    def add(self, table: Table, where: Condition) -> None:
-        copier, dialect = self._sink.copier, self._sink.dialect
-        query = sa.select(*map(copier.readable, table.sql.c)).where(where)
-        query = dialect.select_by(query, table, table.key)
-        # A plain read could come from a snapshot that is older than the lock.
-        query = dialect.locking(query, table, skip=False)
+    def add(self, rows: Selection) -> int:
+        copier, table, count = self._sink.copier, rows.table, 0
+        query = rows.locking(sa.select(*map(copier.readable, table.sql.c)))
         query = query.execution_options(yield_per=_ROWS_IN_MEMORY)
         names = table.sql.c.keys()
         with (
@@ -123,6 +120,8 @@ class _Batch(Delivery):
                 lines = [self._line(table, names, row) for row in page]
                 with self._writing():
                     self._opened().write(b"".join(lines))
+                count += len(lines)
+        return count
 
     def seal(self) -> None:
         if self._file is not None:

@@ -1,14 +1,16 @@
 """Copies each row into its shadow table, in the transaction that deletes it."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
 from purge.db import faults
 from purge.db.dialects import copying
-from purge.db.dialects.base import Condition, Dialect
+from purge.db.dialects.base import Dialect, Query
 from purge.db.engine.runner import Variation
+from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
 from purge.db.rules import Rules
 from purge.db.session import Conflict, Session
@@ -64,20 +66,24 @@ class _Shadows(Sink):
         self.clashes = clashes
         self.tables = frozenset(shadows)
         self.copier = copying.for_dialect(dialect)
-        self._dialect = dialect
         self._shadows = shadows
+        self._pieces = functools.cache(self._pieces_for)
 
     def begin(self, connection: sa.Connection) -> Delivery:
         return _Copy(connection, self)
 
-    def statement(self, table: Table, where: Condition) -> sa.Insert:
+    def statement(self, rows: Selection) -> sa.Insert:
+        insert, names, query = self._pieces(rows.table)
+        return insert.from_select(names, rows.locking(query))
+
+    def _pieces_for(self, table: Table) -> tuple[sa.Insert, list[str], Query]:
         shadow = self._shadows[table.name]
         names = fitness.copied_columns(table, shadow)
-        rows = sa.select(
+        query = sa.select(
             *(self.copier.converted(table.sql.c[n], shadow.sql.c[n]) for n in names)
         )
-        rows = self._dialect.select_by(rows.where(where), table, table.key)
-        return self.copier.insert(shadow, names).from_select(names, rows)
+        insert = self.copier.insert(shadow, names)
+        return insert.execution_options(preserve_rowcount=True), names, query
 
 
 class _Copy(Delivery):
@@ -85,12 +91,12 @@ class _Copy(Delivery):
         self._connection = connection
         self._sink = sink
 
-    def add(self, table: Table, where: Condition) -> None:
-        copier = self._sink.copier
+    def add(self, rows: Selection) -> int:
+        copier, table = self._sink.copier, rows.table
         try:
             with copier.faithful(self._connection):
-                self._sink.clashes.drop_copies(self._connection, table.name, where)
-                self._connection.execute(self._sink.statement(table, where))
+                self._sink.clashes.drop_copies(self._connection, table.name, rows.where)
+                return self._connection.execute(self._sink.statement(rows)).rowcount
         except faults.ERRORS as error:
             if not copier.is_duplicate(error):
                 raise

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from purge.db.dialects import copying
 from purge.db.dialects.base import Condition
+from purge.db.engine import emptiness
 from purge.db.engine.walk import Walk
 from purge.db.rules import Rules, Source, count_of, unless
 from purge.db.session import Session
@@ -59,9 +60,9 @@ class Clashes:
 
     def find(self, session: Session, report: Report) -> None:
         """Call this before any use of ``stays``."""
+        empty = emptiness.empty_among(session, self._shadows.values())
         for name, shadow in self._shadows.items():
-            anything = sa.select(sa.null()).select_from(shadow.sql)
-            if session.rows(anything.limit(1)) and self._count(session, name, report):
+            if shadow.name not in empty and self._count(session, name, report):
                 self._watched.add(name)
 
     def find_new(self, session: Session, report: Report) -> None:

@@ -1,10 +1,13 @@
 """Makes up a schema, a profile and the arguments of a purge, from a seed."""
 
+import contextlib
 import dataclasses
 import random
+from unittest import mock
 
 import sqlalchemy as sa
 
+from purge.db.engine import families, sweep
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.schema import ordering
 
@@ -71,6 +74,19 @@ class Case:
                 for name in ("tables", "whole", "on_request", "keep")
             ]
         return "\n".join([*lines, f"arguments: {self.arguments}"])
+
+
+@contextlib.contextmanager
+def temper(seed):
+    """For some seeds, trust each window. That may cost time, but never a row."""
+    with contextlib.ExitStack() as stack:
+        if seed % 3 == 1:
+            stack.enter_context(mock.patch.object(sweep, "_CROWDED", 0))
+            countable = families.Families.are_countable
+            stack.enter_context(
+                mock.patch.object(families.Families, "are_trusted", countable)
+            )
+        yield
 
 
 def random_case(seed):

@@ -111,7 +111,7 @@ class TestLocks(Racing):
 
         @sa.event.listens_for(self.engine, "after_cursor_execute")
         def lock_live_rows(connection, cursor, statement, *rest):
-            if statement.startswith("DELETE"):
+            if "DELETE FROM" in statement:
                 with other.begin() as service:
                     for name, id_ in ("volumes", 0), ("volumes", 4), ("snapshots", 3):
                         table = self.metadata.tables[name]
@@ -127,11 +127,8 @@ class TestLocks(Racing):
 class TestLateReferences(SketchTestCase):
     backends = ("mysql", "postgresql")
 
-    def test_nothing_comes_to_refer_between_the_check_and_a_cascading_delete(self):
-        # InnoDB guards a reference by a lock on the index that it names.
-        self.table("volumes", unique("uuid"))
-        self.table("snapshots", volume_uuid="volumes.uuid CASCADE")
-        self.add("volumes", 1, age=OLD, uuid=10)
+    def insert_before(self, statement_of_ours, name, **row):
+        """Return a list that will hold the ids of the rows that got in."""
         service = self.enterContext(
             sa.create_engine(self.url, poolclass=sa.NullPool).connect()
         )
@@ -145,51 +142,61 @@ class TestLateReferences(SketchTestCase):
 
         @sa.event.listens_for(self.engine, "before_cursor_execute")
         def refer(connection, cursor, statement, *rest):
-            if statement.startswith("DELETE FROM volumes") and not inserted:
-                insert = self.metadata.tables["snapshots"].insert()
+            if statement_of_ours in statement and not inserted:
                 try:
                     with service.begin():
-                        service.execute(insert.values(id=1, volume_uuid=10, deleted=0))
-                    inserted.append([1])
+                        service.execute(self.metadata.tables[name].insert(), row)
+                    inserted.append([row["id"]])
                 except sa.exc.OperationalError:
                     inserted.append([])
+
+        return inserted
+
+    def test_nothing_comes_to_refer_between_the_check_and_a_cascading_delete(self):
+        # InnoDB guards a reference by a lock on the index that it names.
+        self.table("volumes", unique("uuid"))
+        self.table("snapshots", volume_uuid="volumes.uuid CASCADE")
+        self.add("volumes", 1, age=OLD, uuid=10)
+        inserted = self.insert_before(
+            "DELETE FROM volumes", "snapshots", id=1, volume_uuid=10, deleted=0
+        )
 
         self.purge()
 
         self.assertEqual(inserted, [self.ids("snapshots")])
 
+    def add_a_zone(self):
+        self.table("zones")
+        self.table("sets", flag=None, zone_id="zones.id CASCADE")
+        self.table("checks", set_id="sets.id CASCADE")
+        self.add("zones", 1, age=OLD)
+        self.add("sets", 1, zone_id=1)
 
-class TestTrustedRanges(SketchTestCase):
-    """Once a stretch is found free, the next ones are left to the foreign keys."""
+    def test_nor_to_a_part_that_goes_unread(self):
+        self.add_a_zone()
+        inserted = self.insert_before(
+            "DELETE FROM sets", "checks", id=1, set_id=1, deleted=0
+        )
 
-    def setUp(self):
-        super().setUp()
-        self.table("volumes")
-        self.table("snapshots", volume_id="volumes.id")
-        self.add("volumes", *range(200), age=OLD)
-        self.add("snapshots", 150, 199, volume_id=lambda n: n)
+        self.purge()
 
-    def test_a_held_row_deep_in_a_free_table(self):
-        report = self.purge(batch_size=20)
+        self.assertEqual(inserted, [self.ids("checks")])
 
-        self.assertLeft(volumes=[150, 199])
-        self.assertEqual((198, True), (report.total, report.complete))
+    def test_what_refers_to_such_a_part_before_its_lock_holds(self):
+        self.add_a_zone()
+        self.insert_before("FOR UPDATE", "checks", id=1, set_id=1, deleted=0)
 
-    def test_keys_that_are_switched_off_are_not_trusted(self):
-        switches = {
-            "mysql": "SET foreign_key_checks = 0",
-            "postgresql": "ALTER TABLE volumes DISABLE TRIGGER ALL",
-            "sqlite": "PRAGMA foreign_keys = OFF",
-        }
-        with self.engine.begin() as connection:
-            try:
-                connection.exec_driver_sql(switches[self.backend])
-            except Exception as error:
-                self.skipTest(f"the account may not switch keys off: {error}")
+        self.purge()
 
-        self.purge(batch_size=20)
+        self.assertLeft(zones=[1], sets=[1], checks=[1])
 
-        self.assertLeft(volumes=[150, 199])
+    def test_no_part_is_left_to_the_cascade(self):
+        self.add_a_zone()
+        inserted = self.insert_before("DELETE FROM zones", "sets", id=2, zone_id=1)
+
+        self.purge()
+
+        self.assertEqual([[]], inserted)
 
 
 class TestTwoPaths(SketchTestCase):

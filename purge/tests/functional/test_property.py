@@ -58,7 +58,8 @@ def check_case(database, case, seed):
         rows.RowFactory(engine, case.profile).fill(
             seed=seed, rows_per_table=case.rows_per_table, tidy=seed % 4 == 0
         )
-        return verification.verify_purge(engine, case.profile, **case.arguments)
+        with random_schema.temper(seed):
+            return verification.verify_purge(engine, case.profile, **case.arguments)
     finally:
         engine.dispose()
         database.empty()

@@ -61,7 +61,8 @@ class TestRoundTrip(PerBackend, testtools.TestCase):
                 keeping.add_shadow(table).create(engine)
         before, start = keeping.contents(engine), unmovable_contents(engine, case)
 
-        report, restored = round_trip(case, engine=engine, profile=case.profile)
+        with random_schema.temper(seed):
+            report, restored = round_trip(case, engine=engine, profile=case.profile)
 
         self.assertEqual(report.total, restored)
         self.assertEqual(start, unmovable_contents(engine, case))

@@ -1,12 +1,12 @@
 """Ways to break the engine in a trial's child process, to show the checks failing."""
 
-import threading
+import copy
 
 import sqlalchemy as sa
 
 from purge.db.engine.removal import Removal
+from purge.db.engine.retests import Retests
 from purge.db.engine.run import Run
-from purge.db.rules import Rules
 from purge.db.session import Session
 
 
@@ -17,25 +17,16 @@ def _replace(owner, name, make):
 
 def forget_the_retest():
     """Leave the flag out of the statements that lock and delete."""
-    thread = threading.local()
 
-    def noting(write):
-        def noted(*arguments, **keywords):
-            thread.writing = True
-            try:
-                return write(*arguments, **keywords)
-            finally:
-                thread.writing = False
+    def careless(init):
+        def without_flags(retests, rules):
+            rules = copy.copy(rules)
+            rules.flagged = lambda rows: sa.true()
+            init(retests, rules)
 
-        return noted
+        return without_flags
 
-    def careless(flagged):
-        return lambda rules, rows: (
-            sa.true() if getattr(thread, "writing", False) else flagged(rules, rows)
-        )
-
-    _replace(Session, "write", noting)
-    _replace(Rules, "flagged", careless)
+    _replace(Retests, "__init__", careless)
 
 
 def split_the_transaction():
@@ -43,7 +34,7 @@ def split_the_transaction():
 
     @sa.event.listens_for(sa.Engine, "after_cursor_execute")
     def commit(connection, cursor, statement, *_):
-        if statement.startswith("DELETE"):
+        if "DELETE FROM" in statement:
             connection.connection.dbapi_connection.commit()
 
 
