@@ -1,11 +1,12 @@
 """Points the children of rows that go at their nearest surviving ancestor."""
 
 import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Values
+from purge.db.engine.selection import Selection
 from purge.db.rules import Rules
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
@@ -62,7 +63,7 @@ def _children(
     parents: Sequence[Values],
     most: int | None,
 ) -> list[tuple[Values, Values, Values]]:
-    """Return each child's identity, its parent, and how its own children name it."""
+    """Lock each child. Return its identity, its parent, and what its children name."""
     child, parent = rules.source(link.child), rules.alias(link.parent)
     identity = rules.plan.identity(link.child)
     itself = link.parent_columns if link.child == link.parent else ()
@@ -71,13 +72,24 @@ def _children(
         *rules.exact(parent, link.parent_columns),
         *rules.exact(child, itself),
     ).join_from(child.sql, parent.sql, rules.joined(link, child, parent))
-    query = rules.dialect.locking(query.limit(most), child.table, skip=False)
     first, second = len(identity), len(identity) + len(link.parent_columns)
-    return [
-        (row[:first], row[first:second], row[second:])
-        for found in rules.having(parent, link.parent_columns, parents)
-        for row in connection.execute(query.where(found)).all()
-    ][:most]
+
+    def read(finders: Iterable[Condition]) -> list[tuple[Values, Values, Values]]:
+        current = rules.dialect.current(query.limit(most))
+        return [
+            (row[:first], row[first:second], row[second:])
+            for found in finders
+            for row in connection.execute(current.where(found)).all()
+        ][:most]
+
+    # MySQL would keep a lock on each row that a locking join has passed over.
+    seen = read(rules.having(parent, link.parent_columns, parents))
+    finders = list(rules.identified(child, [row[0] for row in seen]))
+    for found in finders:
+        rows = Selection(rules.dialect, child.table, found, child.table.key)
+        connection.execute(rows.locking(sa.select(*rules.exact(child, identity))))
+    going = set(parents)
+    return [row for row in read(finders) if row[1] in going]
 
 
 def _heirs(
