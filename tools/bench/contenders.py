@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
-from tools.bench import images
+from tools.bench import images, recording
 from tools.bench.cache import Built
 from tools.bench.datasets import AGE_IN_DAYS
 from tools.services import installation
@@ -82,12 +82,22 @@ def _restore(track: Track) -> Commands:
     )
 
 
-def _bare_delete(track: Track) -> Commands:
+def _with_only_a_driver(track: Track, program: str, *arguments: str) -> Commands:
     url = track.url
     address = json.dumps(url.translate_connect_args(username="user"))
-    program = sys.executable, "-P", str(PROGRAMS / "bare_delete.py")
+    python = sys.executable, "-P", str(PROGRAMS / program)
+    return [[*python, url.get_driver_name(), address, *arguments]]
+
+
+def _bare_delete(track: Track) -> Commands:
     statements = track.built.bare_deletes
-    return [[*program, url.get_driver_name(), address, track.cutoff, *statements]]
+    return _with_only_a_driver(track, "bare_delete.py", track.cutoff, *statements)
+
+
+def _replay(workers: int) -> Callable[[Track], Commands]:
+    return lambda track: _with_only_a_driver(
+        track, "replay.py", str(recording.recorded(track.built.dataset)), str(workers)
+    )
 
 
 def _theirs(service: str, *arguments: str) -> Callable[[Track], Commands]:
@@ -133,6 +143,8 @@ CONTENDERS = {
     "bare": Contender("bare DELETE", _bare_delete),
     "purge": Contender("db purge", _ours("purge")),
     "workers": Contender("db purge --workers 2", _ours("purge", "--workers", "2")),
+    "replay": Contender("our DELETEs alone", _replay(1)),
+    "replay-2": Contender("our DELETEs alone, 2 connections", _replay(2)),
     "dry-run": Contender("db purge --dry-run", _ours("purge", "--dry-run"), "all"),
     "export": Contender("db purge --export", _export),
     "restore": Contender("db restore --all", _restore, "all", after="export"),

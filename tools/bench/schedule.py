@@ -77,7 +77,7 @@ class Schedule:
         self._record(name, booking, trouble)
 
     def _record(self, name: str, booking: Booking, line: str) -> None:
-        print(f"  {CONTENDERS[name].label:24} {line}", flush=True)
+        print(f"  {CONTENDERS[name].label:32} {line}", flush=True)
         for suite, entry in booking.suites.items():
             self._results.put(suite, entry, booking.outcome)
 

@@ -27,6 +27,17 @@ _OWN = {
     "designate": ("purge_zones", "purge"),
 }
 
+#: The work whose targets are in doubt, and on how many connections.
+_FLOORS = [
+    ("nova", "mysql", ["replay", "replay-2"]),
+    ("nova", "postgresql", ["replay", "replay-2"]),
+    ("cinder", "mysql", ["replay-2"]),
+    ("manila", "mysql", ["replay-2"]),
+    ("glance", "mysql", ["replay", "replay-2"]),
+    ("glance", "postgresql", ["replay"]),
+    ("designate", "mysql", ["replay-2"]),
+]
+
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
@@ -63,6 +74,13 @@ def _speed(scaled: Scale) -> Iterator[Comparison]:
                 yield Comparison(ours, bare, at_most=limit)
                 if backend == "mysql":
                     yield Comparison(ours, bare, 1 / 20, figure="stall")
+
+
+def _floor(scaled: Scale) -> Iterator[Comparison]:
+    for service, backend, names in _FLOORS:
+        data = _dataset(service, backend, scaled(_FULL[service]))
+        for name in names:
+            yield Comparison(Entry(data, name), Entry(data, "bare"))
 
 
 def _peers(scaled: Scale) -> Iterator[Comparison]:
@@ -157,6 +175,7 @@ class Suite:
 
 SUITES = {
     "speed": Suite("Against the bare DELETE", _speed),
+    "floor": Suite("Our DELETEs alone", _floor),
     "peers": Suite("Against the services' own commands and pt-archiver", _peers),
     "idle": Suite("Nothing to purge", _idle),
     "growth": Suite("Ten times the rows", _growth, runs=1),
