@@ -1,11 +1,14 @@
 """Most of a service's tables are empty, and one query can tell which."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.rules import chunks
+from purge.db.dialects.base import Query
+from purge.db.rules import Rules, chunks
 from purge.db.session import Session
+from purge.schema.graph import Link
 from purge.schema.tables import Table
 
 _PROBED_AT_ONCE = 100
@@ -14,7 +17,34 @@ _PROBED_AT_ONCE = 100
 def empty_among(session: Session, tables: Iterable[Table]) -> set[str]:
     empty: set[str] = set()
     for some in chunks(list(tables), _PROBED_AT_ONCE):
-        query = sa.select(*(sa.exists().select_from(table.sql) for table in some))
-        (filled,) = session.rows(query)
+        (filled,) = session.rows(_probe(some))
         empty.update(it.name for it, has in zip(some, filled, strict=True) if not has)
     return empty
+
+
+class Vacancies:
+    """Spares a transaction one search for referrers in each table that is empty."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        #: Those that were empty when the run began. In one that has been emptied
+        #: since, the server would pass over each deleted row, in each transaction.
+        self.tables: set[str] = set()
+        self._probe = functools.cache(_probe)
+
+    def possibly_used(
+        self, connection: sa.Connection, links: Sequence[Link]
+    ) -> Sequence[Link]:
+        """Leave out the links from tables that have no rows at this moment."""
+        names = sorted({link.child for link in links} & self.tables)
+        # A read that must lock to be current is better kept to a few keys.
+        if len(names) < 2 or not self._rules.dialect.deletes_by_range:
+            return links
+        tables = tuple(self._rules.plan.tables[it] for it in names[:_PROBED_AT_ONCE])
+        filled = connection.execute(self._probe(tables)).one()
+        empty = {it.name for it, has in zip(tables, filled, strict=True) if not has}
+        return [link for link in links if link.child not in empty]
+
+
+def _probe(tables: Sequence[Table]) -> Query:
+    return sa.select(*(sa.exists().select_from(table.sql) for table in tables))

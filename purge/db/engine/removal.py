@@ -213,21 +213,23 @@ class Removal:
         entangled = [
             link for link in links if link.child in tables and self._taken.is_used(link)
         ]
-        for link in links:
-            # With entangled rows, the database may be told not to check.
-            if link.foreign_key and (
-                entangled or link.on_delete or not self._dialect.enforces_foreign_keys
-            ):
-                self._taken.shut_out(link)
-                self._taken.require_unused(link, but_by_taken=True)
+        # With entangled rows, the database may be told not to check.
+        unchecked = bool(entangled) or not self._dialect.enforces_foreign_keys
+        unrefused = [k for k in links if k.foreign_key and (unchecked or k.on_delete)]
+        for link in unrefused:
+            self._taken.shut_out(link)
+        self._require_unused(unrefused, but_by_taken=True)
 
         self._delete_locked(tables, together=any(k.foreign_key for k in entangled))
 
         # No lock keeps a new reference out where there is no foreign key, so look
         # for one as late as can be.
-        for link in links:
-            if not link.foreign_key:
-                self._taken.require_unused(link, but_by_taken=False)
+        undeclared = [link for link in links if not link.foreign_key]
+        self._require_unused(undeclared, but_by_taken=False)
+
+    def _require_unused(self, links: list[Link], *, but_by_taken: bool) -> None:
+        for link in self._retests.vacancies.possibly_used(self.connection, links):
+            self._taken.require_unused(link, but_by_taken=but_by_taken)
 
     def _delete_locked(self, tables: list[str], *, together: bool) -> None:
         finders = [

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Query
 from purge.db.engine import unread
+from purge.db.engine.emptiness import Vacancies
 from purge.db.rules import Rules
 from purge.schema.graph import Link
 
@@ -16,6 +17,7 @@ from purge.schema.graph import Link
 class Retests:
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
+        self.vacancies = Vacancies(rules)
         self.root = functools.cache(self._root)
         self.part = functools.cache(self._part)
         self.locked = functools.cache(self._locked)

@@ -42,7 +42,7 @@ class Run:
         self._report = report
         self._max_rows = max_rows
         self._drained = False
-        empty = self._empty_tables()
+        empty = batches.retests.vacancies.tables = self._empty_tables()
         self._sweeps = [
             Sweep(batches, name, empty)
             for name in self._plan.sweep_order()

@@ -48,9 +48,10 @@ class TidyVolumes(SketchTestCase):
 
     def options(self):
         tables = "events", "actions", "labels", "snapshots", "backups", "volumes"
+        others = self.metadata.tables.keys() & {"hosts", "clones"}
         return {
             "engine": self.engine,
-            "profile": profile(*tables, "hosts", links=self.links, **self.settings),
+            "profile": profile(*tables, *others, links=self.links, **self.settings),
             "batch_size": _LIMIT,
             "max_transaction_rows": _LIMIT,
         }
@@ -110,6 +111,22 @@ class TestSurprises(TidyVolumes):
 
         self.assertEqual({"backups": 1}, self.purge().tables["volumes"].held_by)
         self.assert_families(_DEEP)
+
+    def test_rows_that_come_into_empty_tables(self):
+        self.table("clones", "volume_id")
+        self.links.append(holds("clones.volume_id", "volumes.id"))
+        arrivals = {"snapshots": _DEEP, "backups": _DEEP - 100}
+
+        def arrive(cursor):
+            while arrivals:
+                name, volume = arrivals.popitem()
+                self.add(name, 1, volume_id=volume)
+
+        self.after_each("DELETE FROM volumes", arrive)
+        self.purge()
+
+        self.assert_families(_DEEP, _DEEP - 100)
+        self.assertLeft(snapshots=[1], backups=[1])
 
     def test_a_live_part_among_those_that_go(self):
         self.add_undated_labels(*_EXPIRED, volume_id=lambda n: n)
