@@ -57,6 +57,9 @@ _PROBES = {
 # The room in a packet for a statement's text, and for each of its values.
 _STATEMENT_BYTES, _VALUE_BYTES = 8192, 300
 
+#: An id of 0 stays 0, any date that was stored can be again, and nothing is cut short.
+FAITHFUL_MODES = "STRICT_ALL_TABLES", "NO_AUTO_VALUE_ON_ZERO", "ALLOW_INVALID_DATES"
+
 _SERVER = sa.text(
     "SHOW SESSION VARIABLES WHERE Variable_name IN"
     " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
@@ -88,9 +91,9 @@ class MySQL(Dialect):
         return super().prepare_url(url, timeout)
 
     def prepare_driver(self, driver: Any) -> None:
-        # As the services' own connections have it.
+        # The server's own may have ANSI_QUOTES, or refuse values that are stored.
         with contextlib.closing(driver.cursor()) as cursor:
-            cursor.execute("SET SESSION sql_mode = 'TRADITIONAL'")
+            cursor.execute("SET SESSION sql_mode = %s", [",".join(FAITHFUL_MODES)])
         # A read timeout would also cut a long statement short, such as an index build.
         line = getattr(driver, "_sock", None)
         if line is not None and line.family in (socket.AF_INET, socket.AF_INET6):

@@ -2,6 +2,7 @@
 
 import sqlalchemy as sa
 
+from purge.db import urls
 from purge.tests.functional.sketch import OLD, SketchTestCase
 
 _ODD = ["a','b", 'a","b', "a\\", "a,b", "{a}", "50%", "%(x)s", "') OR ('1", "a\n", "é"]
@@ -27,3 +28,17 @@ class TestKeys(SketchTestCase):
             self.assertEqual(2, self.purge().total, key)
 
         self.assertLeft(volumes=["a", "b"], extra=[1, 2])
+
+    def test_whatever_way_the_server_quotes(self):
+        if self.backend != "mysql":
+            self.skipTest("only MySQL has an sql_mode")
+        self.add("volumes", "a")
+        self.add("volumes", *_ODD, age=OLD)
+        self.add("extra", *range(len(_ODD)), volume_id=_ODD.__getitem__)
+        modes = {"sql_mode": "ANSI_QUOTES,NO_BACKSLASH_ESCAPES"}
+        engine = urls.create_engine(self.engine.url.update_query_dict(modes))
+        self.addCleanup(engine.dispose)
+
+        self.purge(engine=engine)
+
+        self.assertLeft(volumes=["a"], extra=[])

@@ -7,12 +7,10 @@ import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression, Query
 from purge.db.dialects.copying.base import Copier, Record
-from purge.db.dialects.mysql import set_variables
+from purge.db.dialects.mysql import FAITHFUL_MODES, set_variables
 from purge.exception import InvalidInput
 from purge.schema.tables import Table
 
-# An id of 0 stays 0, any date that was stored can be again, and nothing is cut short.
-_MODES = {"STRICT_ALL_TABLES", "NO_AUTO_VALUE_ON_ZERO", "ALLOW_INVALID_DATES"}
 _ALTERING_MODES = {
     "TRADITIONAL",
     "NO_ZERO_DATE",
@@ -50,14 +48,17 @@ class MySQLCopier(Copier):
             names = ["sql_mode", "collation_connection", *_CHARSETS]
             self._usual[connection] = _get(connection, names)
         before = self._usual[connection]
-        modes = set(before["sql_mode"].split(",")) - _ALTERING_MODES - {""} | _MODES
-        settings = {"sql_mode": ",".join(sorted(modes))}
+        usual = set(before["sql_mode"].split(",")) - {""}
+        modes = (usual - _ALTERING_MODES).union(FAITHFUL_MODES)
+        settings = {} if modes == usual else {"sql_mode": ",".join(sorted(modes))}
         # ?charset=utf8 turns what lies beyond the basic plane into question marks,
         # though to the driver the two are one encoding.
         if before["character_set_client"] in ("utf8", "utf8mb3"):
             settings |= dict.fromkeys(_CHARSETS, "utf8mb4")
             settings["collation_connection"] = "utf8mb4_general_ci"
-        with _setting(connection, settings, before):
+        with contextlib.ExitStack() as stack:
+            if settings:
+                stack.enter_context(_setting(connection, settings, before))
             yield
 
     def require_unicode(self, connection: sa.Connection) -> None:
