@@ -1,4 +1,4 @@
-"""Throwaway MariaDB and PostgreSQL servers, for tests and benchmarks.
+"""Throwaway MariaDB, MySQL and PostgreSQL servers, for tests and benchmarks.
 
 Each listens on a free loopback port, keeps its data in a temporary directory, and
 is stopped and removed on the way out. No other server is ever touched. Only the
@@ -7,6 +7,7 @@ standard library is used, so that this works before anything is installed.
     python3 tools/servers.py COMMAND...
 
 runs a command with OS_TEST_DBAPI_ADMIN_CONNECTION set, unless it is set already.
+If PURGE_MYSQLD names MySQL's server program, it takes MariaDB's place there.
 """
 
 import contextlib
@@ -26,10 +27,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 VARIABLE = "OS_TEST_DBAPI_ADMIN_CONNECTION"
+MYSQLD = "PURGE_MYSQLD"
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
 _STOP_SECONDS = 60
+_UNSYNCED_INNODB = "--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0"
 # Where distributions keep server programs, off the PATH.
 _DIRECTORIES = (
     "/usr/sbin",
@@ -86,44 +89,73 @@ def mariadb(
     """
     server = _program("mariadbd")
     install = _program("mariadb-install-db")
-    password, port = password or secrets.token_hex(12), free_port()
     with _Workplace("mysql") as place:
-        common = ["--no-defaults", f"--datadir={place.path / 'data'}"]
-        # A server that starts removes the temporary tables it finds, anyone's.
-        common += [f"--tmpdir={place.path}"]
+        common = _mysql_options(place, durable)
         if not durable:
-            common += [
-                "--innodb-flush-log-at-trx-commit=0",
-                "--innodb-doublewrite=0",
-                "--debug-no-sync",
-            ]
+            common += ["--debug-no-sync"]
         if origin is None:
             place.run([install, *common, "--skip-test-db", "--skip-name-resolve"])
         else:
             place.copy_data(origin)
+        command = [server, *common, *options]
+        with _serve_mysql(place, command, password, "SET wsrep_on = OFF") as started:
+            yield started
+
+
+@contextlib.contextmanager
+def mysql(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Server]:
+    """Run MySQL 8 or later. MariaDB has a ``mysqld`` too, so it must be named."""
+    server = os.environ.get(MYSQLD)
+    if not server:
+        raise NotInstalled(f"{MYSQLD} is not set; set it to the path of MySQL's mysqld")
+    with _Workplace("mysql") as place:
+        common = _mysql_options(place, durable)
+        if not durable:
+            common += ["--sync-binlog=0"]
+        place.run([server, *common, "--initialize-insecure"])
+        # The X protocol would listen on every address.
+        command = [server, *common, "--mysqlx=OFF", *options]
+        with _serve_mysql(place, command, None) as started:
+            yield started
+
+
+def _mysql_options(place: "_Workplace", durable: bool) -> list[str]:
+    return [
+        "--no-defaults",
+        f"--datadir={place.path / 'data'}",
+        # A server that starts removes the temporary tables it finds, anyone's.
+        f"--tmpdir={place.path}",
+        *(() if durable else _UNSYNCED_INNODB),
+    ]
+
+
+@contextlib.contextmanager
+def _serve_mysql(
+    place: "_Workplace", command: Sequence[str], password: str | None, *first: str
+) -> Iterator[Server]:
+    password, port = password or secrets.token_hex(12), free_port()
+    statements = [
         # Not to be replicated: a replica has an administrator of its own.
-        accounts = place.write(
-            "accounts.sql",
-            "SET sql_log_bin = 0;\n"
-            "SET wsrep_on = OFF;\n"
-            f"CREATE OR REPLACE USER root@'{_HOST}' IDENTIFIED BY '{password}';\n"
-            f"GRANT ALL ON *.* TO root@'{_HOST}' WITH GRANT OPTION;\n",
-        )
-        command = [
-            server,
-            *common,
-            f"--bind-address={_HOST}",
-            f"--port={port}",
-            f"--socket={place.path / 'socket'}",
-            f"--pid-file={place.path / 'pid'}",
-            f"--init-file={accounts}",
-            "--skip-name-resolve",
-            "--character-set-server=utf8mb4",
-            *options,
-        ]
-        with Process(place, command, lambda: _greets(port)) as process:
-            url = f"mysql+pymysql://root:{password}@{_HOST}:{port}/"
-            yield Server(url, port, "root", password, place.path, process)
+        "SET sql_log_bin = 0",
+        *first,
+        f"DROP USER IF EXISTS root@'{_HOST}'",
+        f"CREATE USER root@'{_HOST}' IDENTIFIED BY '{password}'",
+        f"GRANT ALL ON *.* TO root@'{_HOST}' WITH GRANT OPTION",
+    ]
+    accounts = place.write("accounts.sql", "".join(f"{it};\n" for it in statements))
+    command = [
+        *command,
+        f"--bind-address={_HOST}",
+        f"--port={port}",
+        f"--socket={place.path / 'socket'}",
+        f"--pid-file={place.path / 'pid'}",
+        f"--init-file={accounts}",
+        "--skip-name-resolve",
+        "--character-set-server=utf8mb4",
+    ]
+    with Process(place, command, lambda: _greets(port)) as process:
+        url = f"mysql+pymysql://root:{password}@{_HOST}:{port}/"
+        yield Server(url, port, "root", password, place.path, process)
 
 
 @contextlib.contextmanager
@@ -203,7 +235,10 @@ def admin_urls(*, durable: bool = True) -> Iterator[dict[str, str]]:
     A backend that cannot be had is left out, and named on standard error.
     """
     urls = {"sqlite": "sqlite://"}
-    starters = {"mysql": mariadb, "postgresql": postgresql}
+    starters: dict[str, Callable[..., contextlib.AbstractContextManager[Server]]] = {
+        "mysql": mysql if os.environ.get(MYSQLD) else mariadb,
+        "postgresql": postgresql,
+    }
     with contextlib.ExitStack() as stack:
         for url in filter(None, os.environ.get(VARIABLE, "").split(";")):
             urls[re.split("[+:]", url)[0]] = url

@@ -88,7 +88,8 @@ class Campaign:
     def _note_version(self, site: Site) -> None:
         with sa.create_engine(site.url, poolclass=sa.NullPool).connect() as connection:
             dialect = connection.dialect
-            name = {"mysql": "MariaDB", "postgresql": "PostgreSQL", "sqlite": "SQLite"}
+            mysql = "MariaDB" if getattr(dialect, "is_mariadb", False) else "MySQL"
+            name = {"mysql": mysql, "postgresql": "PostgreSQL", "sqlite": "SQLite"}
             version = ".".join(map(str, dialect.server_version_info[:3]))
             self.versions[name[dialect.name]] = version
 

@@ -109,12 +109,11 @@ def _in_stacks(stacks: matrix.Stacks, *drivers: str) -> Iterator[Scenario]:
 def groups(stacks: matrix.Stacks) -> list[Group]:
     mysql = ("mysql+pymysql", "mysql+mysqldb")
     postgresql = ("postgresql+psycopg2", "postgresql+psycopg")
+    small_packets = Scenario("small-packets", outages.SmallPackets)
+    stopped = Scenario("stopped", strains.StoppedReplication)
     return [
-        Group(
-            "mariadb",
-            sites.mariadb,
-            [*_ON_A_SERVER, Scenario("small-packets", outages.SmallPackets)],
-        ),
+        Group("mysql", sites.mysql, [*_ON_A_SERVER, small_packets]),
+        Group("mariadb", sites.mariadb, [*_ON_A_SERVER, small_packets]),
         Group(
             "postgresql",
             sites.postgresql,
@@ -162,8 +161,9 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
         Group(
             "mariadb-replica",
             partial(sites.replicated_mariadb, log_format="ROW"),
-            [*_REPLICAS, Scenario("stopped", strains.StoppedReplication)],
+            [*_REPLICAS, stopped],
         ),
+        Group("mysql-replica", sites.replicated_mysql, [*_REPLICAS, stopped]),
         Group("postgresql-standby", sites.replicated_postgresql, _REPLICAS),
         Group(
             "pgbouncer",
@@ -175,6 +175,7 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
         ),
         Group("sqlite", sites.sqlite, _ANYWHERE),
         Group("mariadb", sites.mariadb, [*_SABOTAGES, *_ANYWHERE]),
+        Group("mysql", sites.mysql, [*_SABOTAGES[:2], *_ANYWHERE]),
         Group("postgresql", sites.postgresql, [*_SABOTAGES[:2], *_ANYWHERE]),
     ]
 

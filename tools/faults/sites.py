@@ -22,7 +22,7 @@ from tools.servers import Server
 _DATABASE = "trials"
 _WAIT_SECONDS = 90
 _GALERA = ("/usr/lib/galera", "/usr/lib64/galera", "/usr/lib64/galera-4")
-_SMALL_MARIADB = (
+_SMALL_INNODB = (
     "--innodb-buffer-pool-size=32M",
     "--innodb-log-file-size=16M",
     # Written at each commit but not synced: enough to outlive the server's process.
@@ -67,7 +67,13 @@ def sqlite(launcher: Launcher) -> Iterator[Site]:
 
 @contextlib.contextmanager
 def mariadb(launcher: Launcher) -> Iterator[ServedSite]:
-    with servers.mariadb(_SMALL_MARIADB, durable=False) as server:
+    with servers.mariadb(_SMALL_INNODB, durable=False) as server:
+        yield _site(launcher, server)
+
+
+@contextlib.contextmanager
+def mysql(launcher: Launcher) -> Iterator[ServedSite]:
+    with servers.mysql(_SMALL_INNODB, durable=False) as server:
         yield _site(launcher, server)
 
 
@@ -81,14 +87,30 @@ def postgresql(launcher: Launcher) -> Iterator[ServedSite]:
 def replicated_mariadb(launcher: Launcher, log_format: str) -> Iterator[ServedSite]:
     logging = ("--server-id=1", "--log-bin=log", f"--binlog-format={log_format}")
     with (
-        servers.mariadb([*_SMALL_MARIADB, *logging], durable=False) as primary,
-        servers.mariadb([*_SMALL_MARIADB, "--server-id=2"], durable=False) as replica,
+        servers.mariadb([*_SMALL_INNODB, *logging], durable=False) as primary,
+        servers.mariadb([*_SMALL_INNODB, "--server-id=2"], durable=False) as replica,
     ):
         execute(
             replica.url,
             f"CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {primary.port},"
             f" MASTER_USER = 'root', MASTER_PASSWORD = '{primary.password}'",
-            "START SLAVE",
+            "START REPLICA",
+        )
+        yield _site(launcher, primary, replica)
+
+
+@contextlib.contextmanager
+def replicated_mysql(launcher: Launcher) -> Iterator[ServedSite]:
+    with (
+        servers.mysql([*_SMALL_INNODB, "--server-id=1"], durable=False) as primary,
+        servers.mysql([*_SMALL_INNODB, "--server-id=2"], durable=False) as replica,
+    ):
+        execute(
+            replica.url,
+            "CHANGE REPLICATION SOURCE TO SOURCE_HOST = '127.0.0.1',"
+            f" SOURCE_PORT = {primary.port}, SOURCE_SSL = 1,"
+            f" SOURCE_USER = 'root', SOURCE_PASSWORD = '{primary.password}'",
+            "START REPLICA",
         )
         yield _site(launcher, primary, replica)
 
@@ -172,7 +194,7 @@ def _node_options(library: pathlib.Path, port: int, donor: int | None) -> list[s
         "gcache.size=16M",
     ]
     return [
-        *_SMALL_MARIADB,
+        *_SMALL_INNODB,
         "--wsrep-on=ON",
         f"--wsrep-provider={library}",
         f"--wsrep-provider-options={';'.join(provider)}",

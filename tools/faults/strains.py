@@ -134,7 +134,7 @@ class StoppedReplication(_OnReplica):
     reason = "cannot be read"
 
     def strained(self, trial):
-        return self._between(["STOP SLAVE"], ["START SLAVE"])
+        return self._between(["STOP REPLICA"], ["START REPLICA"])
 
 
 class ReplicaDown(_OnReplica):
@@ -181,10 +181,11 @@ def catch_up(site):
     if first.get_backend_name() == "postgresql":
         ((at,),) = sites.execute(first, "SELECT pg_current_wal_flush_lsn()")
         query = f"SELECT pg_last_wal_replay_lsn() >= '{at}'"
-    elif sites.execute(first, "SELECT @@wsrep_on")[0][0]:
+    elif ("wsrep_on", "ON") in sites.execute(first, "SHOW VARIABLES LIKE 'wsrep_on'"):
         return  # Reads of a Galera node wait by themselves.
     else:
-        ((name, at, *_),) = sites.execute(first, "SHOW MASTER STATUS")
+        # The last file's size is the position, and both kinds of server can say it.
+        name, at, *_ = sites.execute(first, "SHOW BINARY LOGS")[-1]
         query = f"SELECT MASTER_POS_WAIT('{name}', {at}, 1) >= 0"
     for url in others:
         sites.wait_until(

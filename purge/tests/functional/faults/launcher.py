@@ -26,7 +26,7 @@ from purge.tests.functional.faults import sabotage, service
 
 _KEY = re.compile(rf"\b(?:{'|'.join(service.TABLES)})-\d+")
 _DELETE = re.compile(r"\bDELETE FROM \W?(\w+)")
-_LOCK = re.compile(r"(?s)SELECT \W?(\w+).*\bFOR UPDATE")
+_LOCK = re.compile(r"(?s)(?:^SELECT count.*?FROM|SELECT) [`\"]?(\w+).*\bFOR UPDATE")
 _PRELOADED = (
     "MySQLdb",
     "oslo_context.context",
