@@ -62,6 +62,12 @@ def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
 
 
 def refused_option(error: Exception, url: sa.URL) -> InvalidInput:
+    # PyMySQL's words, at MySQL's default kind of login over a line without TLS.
+    if "'cryptography' package is required" in str(error):
+        return InvalidInput(
+            "logging in to this server needs a package that is not installed; run:"
+            " pip install cryptography"
+        )
     return InvalidInput(
         f"the driver refuses the URL ({faults.cause(error, url)}); correct it"
     )

@@ -56,6 +56,8 @@ class Dialect(abc.ABC):
     deletes_by_range = True
     #: Whether ``delete_at_most`` keeps to an index, and so can stand in for a census.
     bounds_deletes = False
+    #: Whether a DELETE waits for locks where a locking read would give way.
+    locks_before_deleting = False
     #: Whether it can pass over a row that another connection updates meanwhile.
     can_miss_updated_rows = False
     #: Whether several connections can write at once.

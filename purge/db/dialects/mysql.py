@@ -107,6 +107,9 @@ class MySQL(Dialect):
         self._skips_locked = version >= ((10, 6) if mariadb else (8, 0, 1))
         # MySQL cannot wait less than a second. MariaDB can refuse to wait at all.
         self._never_waits = mariadb and version >= (10, 3)
+        # A wait can close a deadlock, whose victim is the smaller transaction: the
+        # service's. In MySQL only a locking read can decline to wait, by NOWAIT.
+        self.locks_before_deleting = self._skips_locked and not mariadb
         settings: dict[str, object] = {
             "innodb_lock_wait_timeout": 0 if self._never_waits else 1,
             "lock_wait_timeout": 1,
@@ -224,7 +227,8 @@ class MySQL(Dialect):
         skip = skip and self._skips_locked
         if skip and self._never_waits:
             query = SkippingSelect.like(query)
-        return query.with_for_update(skip_locked=skip)
+        nowait = self.locks_before_deleting and not skip
+        return query.with_for_update(skip_locked=skip, nowait=nowait)
 
     def guards(self, table: Table, referred: Columns) -> Iterator[Query]:
         # A new reference locks only the parent's entry in an index on these columns.
@@ -233,7 +237,8 @@ class MySQL(Dialect):
             if index.columns[: len(referred)] == referred:
                 if index.name is None:
                     return
-                yield _forcing(query, table, index.name).with_for_update()
+                guard = _forcing(query, table, index.name)
+                yield self.locking(guard, table, skip=False)
 
     def current(self, query: Query) -> Query:
         # Under REPEATABLE READ, only a locking read looks past the snapshot.

@@ -39,8 +39,12 @@ _POSTGRESQL_STANDBYS = sa.text(
 
 def of_mysql(connection: sa.Connection) -> Strain:
     status = {name.lower(): value for name, value in connection.execute(_MYSQL_STATUS)}
+    # We count as running, and on MySQL so does the event scheduler, even asleep.
+    idle = 1
+    if not getattr(connection.dialect, "is_mariadb", False):
+        idle += connection.exec_driver_sql("SELECT @@event_scheduler").scalar() == "ON"
     return Strain(
-        running=int(status.get("threads_running", 1)) - 1,
+        running=max(0, int(status.get("threads_running", 1)) - idle),
         flow_control_seconds=int(status.get("wsrep_flow_control_paused_ns", 0)) / 1e9,
     )
 

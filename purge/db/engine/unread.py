@@ -44,15 +44,13 @@ def lock_shuts_out(rules: Rules, link: Link) -> bool:
     return is_enforced(rules, link) and next(guards, None) is None
 
 
-def lock_against_cascades(
-    connection: sa.Connection, rules: Rules, rows: Selection
-) -> int | None:
+def lock(connection: sa.Connection, rules: Rules, rows: Selection) -> int | None:
     """Lock rows and see that no cascade would start from them. Return their number.
 
-    Return None, and lock nothing, if each key to them would refuse a wrong delete.
+    Return None, and lock nothing, if the DELETE is as safe by itself.
     """
     acting = [link for link in rules.plan.links_to(rows.table.name) if link.on_delete]
-    if not acting:
+    if not acting and not rules.dialect.locks_before_deleting:
         return None
     parents = rules.source(rows.table.name)
     each: Query = sa.select(sa.literal_column("1")).select_from(parents.sql)

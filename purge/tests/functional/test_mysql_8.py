@@ -1,18 +1,20 @@
-"""Holds each statement to what MySQL 8 accepts, which is less than MariaDB does.
+"""Where MySQL 8 differs from MariaDB.
 
-The server at hand may be MariaDB. Our dialect is told that it is MySQL 8, and each
-statement that is then sent is compiled for SQLAlchemy's MySQL dialect as well.
+The server at hand may be either. Our dialect is told that it is MySQL 8, and each
+statement that is then sent is held to what that accepts.
 """
 
 import re
 import tempfile
+import time
 
 import sqlalchemy as sa
 import testtools
+from pymysql import _auth
 from sqlalchemy.dialects.mysql import pymysql
 
-from purge.db import api
-from purge.db.dialects import mysql
+from purge.db import api, urls
+from purge.db.dialects import mysql, strain
 from purge.testing import rows
 from purge.tests.functional import base, keeping, random_schema, test_round_trip
 
@@ -45,6 +47,28 @@ class TestObjections(testtools.TestCase):
             "DELETE FROM `a b` WHERE EXISTS (SELECT 1 FROM `a b` AS twin)",
         ]:
             self.assertEqual(1, len(objections(statement)), statement)
+
+
+class TestLogin(testtools.TestCase):
+    def test_a_missing_package_is_named(self):
+        self.patch(_auth, "_have_cryptography", False)
+        error = self.assertRaises(RuntimeError, _auth.sha2_rsa_encrypt, b"", b"", b"")
+
+        refusal = urls.refused_option(error, sa.make_url("mysql+pymysql://host/db"))
+
+        self.assertIn("pip install cryptography", str(refusal))
+
+
+class TestLoad(base.DatabaseTestCase):
+    backends = ("mysql",)
+
+    def test_an_idle_server_has_none(self):
+        # Other tests share the server, so wait for a quiet moment.
+        deadline = time.monotonic() + 120
+        with self.engine.connect() as connection:
+            while strain.of_mysql(connection).running:
+                self.assertLess(time.monotonic(), deadline, "it was never idle")
+                time.sleep(0.01)
 
 
 class TestStatements(base.DatabaseTestCase):
