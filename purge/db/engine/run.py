@@ -175,6 +175,7 @@ class Run:
 
     def _drain(self) -> None:
         if any(sweep.leftovers for sweep in self._sweeps):
+            self._control.checkpoint()
             with self._surveyed() as (ledger, survey):
                 drain = Drain(self._session, self._batches, ledger, survey.facts)
                 drain.run()
