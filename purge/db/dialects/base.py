@@ -54,6 +54,8 @@ class Dialect(abc.ABC):
     enforces_foreign_keys = True
     #: Whether a DELETE over a range of keys leaves the other rows in it unlocked.
     deletes_by_range = True
+    #: Whether it must lock the first row past that range, to see that it is past.
+    locks_past_range = False
     #: Whether ``delete_at_most`` keeps to an index, and so can stand in for a census.
     bounds_deletes = False
     #: Whether a DELETE waits for locks where a locking read would give way.

@@ -78,6 +78,7 @@ _TABLES = sa.text(
 
 class MySQL(Dialect):
     lag_source = LagSource.REPLICAS
+    locks_past_range = True
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:

@@ -62,8 +62,10 @@ class Removal:
         self._deleted(rows.table, where, count)
         return count
 
-    def delete_range(self, table: str, where: Condition) -> int:
-        """Delete rows by a range of their key. A foreign key may refuse that."""
+    def delete_range(
+        self, table: str, where: Condition, pieces: Iterable[Condition]
+    ) -> int:
+        """Delete a range of keys, piece by piece. A foreign key may refuse that."""
         rows = self._rules.source(table)
         key = rows.table.key
         # Once some rows are revived, only a key can tell whether this was committed.
@@ -71,7 +73,7 @@ class Removal:
         witness = self.connection.execute(
             first.locking(self._retests.handles(table), skip=True)
         ).first()
-        count = self.delete_matching(table, where, key)
+        count = sum(self.delete_matching(table, where & it, key) for it in pieces)
         if witness is not None:
             (found,) = self._rules.identified(rows, [witness[: len(key)]])
             self.outcome.evidence = rows.table, found, 0

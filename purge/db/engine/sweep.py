@@ -198,9 +198,10 @@ class Sweep:
 
     def _remove_range(self, session: Session, window: Window, most: int) -> int | None:
         where = window.contains(self._rules, self._rows) & self._own
+        pieces = window.pieces(self._rules, self._rows)
 
         def work(batch: Removal) -> int:
-            removed = batch.delete_range(self.table, where)
+            removed = batch.delete_range(self.table, where, pieces)
             if removed > most:
                 raise Conflict("more rows have expired than were counted")
             return removed

@@ -34,6 +34,21 @@ class Window:
             bounds.append(rules.dialect.up_to(key, self.through))
         return sa.and_(sa.true(), *bounds)
 
+    def pieces(self, rules: Rules, rows: Source) -> list[Condition]:
+        """Split the window so that no DELETE locks a row of the next worker's."""
+        if self.through is None or not rules.dialect.locks_past_range:
+            return [sa.true()]
+        # The scan then ends on the window's own last row. It would ignore a "!=".
+        earlier: list[Condition] = []
+        same: list[Condition] = []
+        for column, value in zip(
+            rows.columns(rows.table.key), self.through, strict=True
+        ):
+            last = sa.literal(value, column.type)
+            earlier.append(sa.and_(*same, column < last))
+            same.append(column == last)
+        return [sa.or_(*earlier), sa.and_(*same)]
+
 
 class Walk:
     """Hands out each window once, to any number of workers.

@@ -3,9 +3,11 @@
 Each test puts something unexpected deep into a tidy table.
 """
 
+import logging
 import re
 import tempfile
 
+import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
@@ -280,3 +282,30 @@ class TestRanges(SketchTestCase):
         self.purge(batch_size=20)
 
         self.assertLeft(volumes=[150, 199])
+
+
+class TestNeighbours(SketchTestCase):
+    """The row just past a window is locked, as by the worker that has the next."""
+
+    backends = ("mysql", "postgresql")
+    scenarios = [("plain", {"key": ("id",)}), ("pair", {"key": ("shelf", "id")})]
+
+    def test_a_range_does_not_meet_it(self):
+        self.table("tags", key=self.key)
+        shelves = {"shelf": lambda n: n // 7} if "shelf" in self.key else {}
+        self.add("tags", *range(60), age=OLD, **shelves)
+        tags, commits = self.metadata.tables["tags"], []
+        log = self.useFixture(fixtures.FakeLogger("purge", level=logging.DEBUG))
+        first_past = {"id": 19, "shelf": 2}
+
+        with self.engine.begin() as neighbour:
+            row = (tags.c[name] == first_past[name] for name in self.key)
+            neighbour.execute(tags.select().where(*row).with_for_update())
+            self.purge(
+                batch_size=20,
+                on_progress=lambda progress: commits.append(self.ids("tags")[0]),
+                should_stop=lambda: any(commits),
+            )
+
+        self.assertNotIn("rolled back", log.output)
+        self.assertLeft(tags=list(range(19, 60)))
