@@ -54,6 +54,8 @@ class Contender:
     exit_codes: tuple[int, ...] = (0,)
     #: A program without which it is skipped.
     requires: str | None = None
+    #: Where its server departs from the benchmark's usual settings.
+    server_options: tuple[str, ...] = ()
 
     @property
     def obstacle(self) -> str | None:
@@ -145,6 +147,11 @@ CONTENDERS = {
     "workers": Contender("db purge --workers 2", _ours("purge", "--workers", "2")),
     "replay": Contender("our DELETEs alone", _replay(1)),
     "replay-2": Contender("our DELETEs alone, 2 connections", _replay(2)),
+    "large-log": Contender(
+        "db purge, 1 GB redo log",
+        _ours("purge"),
+        server_options=("--innodb-log-file-size=1G",),
+    ),
     "dry-run": Contender("db purge --dry-run", _ours("purge", "--dry-run"), "all"),
     "export": Contender("db purge --export", _export),
     "restore": Contender("db restore --all", _restore, "all", after="export"),

@@ -9,7 +9,7 @@ import os
 import pathlib
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
@@ -56,9 +56,11 @@ def making(
 
 
 @contextlib.contextmanager
-def fresh_copy(backend: str, image: pathlib.Path) -> Iterator[sa.URL]:
+def fresh_copy(
+    backend: str, image: pathlib.Path, options: Sequence[str] = ()
+) -> Iterator[sa.URL]:
     """Run a durable server on a copy, with all of its data in memory."""
-    with _start(backend, image, []) as server:
+    with _start(backend, image, [*options]) as server:
         url = sa.make_url(server.url).set(database=DATABASE)
         try:
             with connected(url) as connection:

@@ -39,10 +39,12 @@ class Sample:
 
 
 @contextlib.contextmanager
-def track(built: cache.Built, extra: Sequence[str] = ()) -> Iterator[Track]:
+def track(
+    built: cache.Built, extra: Sequence[str] = (), server_options: Sequence[str] = ()
+) -> Iterator[Track]:
     service = SERVICES[built.dataset.shape.service]
     with (
-        images.fresh_copy(built.dataset.backend, built.image) as url,
+        images.fresh_copy(built.dataset.backend, built.image, server_options) as url,
         cache.config_options(service, url) as config,
         tempfile.TemporaryDirectory(prefix="purge-bench-") as scratch,
     ):

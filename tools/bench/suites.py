@@ -31,11 +31,11 @@ _OWN = {
 _FLOORS = [
     ("nova", "mysql", ["replay", "replay-2"]),
     ("nova", "postgresql", ["replay", "replay-2"]),
-    ("cinder", "mysql", ["replay-2"]),
-    ("manila", "mysql", ["replay-2"]),
+    ("cinder", "postgresql", ["replay"]),
+    ("manila", "postgresql", ["replay"]),
     ("glance", "mysql", ["replay", "replay-2"]),
     ("glance", "postgresql", ["replay"]),
-    ("designate", "mysql", ["replay-2"]),
+    ("designate", "mysql", ["replay", "replay-2"]),
 ]
 
 
@@ -81,6 +81,12 @@ def _floor(scaled: Scale) -> Iterator[Comparison]:
         data = _dataset(service, backend, scaled(_FULL[service]))
         for name in names:
             yield Comparison(Entry(data, name), Entry(data, "bare"))
+
+
+def _redo(scaled: Scale) -> Iterator[Comparison]:
+    for service in "nova", "glance":
+        data = _dataset(service, "mysql", scaled(_FULL[service]))
+        yield Comparison(Entry(data, "large-log"), Entry(data, "bare"), figure="stall")
 
 
 def _peers(scaled: Scale) -> Iterator[Comparison]:
@@ -176,6 +182,7 @@ class Suite:
 SUITES = {
     "speed": Suite("Against the bare DELETE", _speed),
     "floor": Suite("Our DELETEs alone", _floor),
+    "redo": Suite("With a larger redo log", _redo),
     "peers": Suite("Against the services' own commands and pt-archiver", _peers),
     "idle": Suite("Nothing to purge", _idle),
     "growth": Suite("Ten times the rows", _growth, runs=1),
