@@ -37,7 +37,13 @@ _FAULTS = {
     Fault.TOO_LARGE: (1153, 1197, 1206),
     # 1047 is a Galera node that is out of sync; 9001 is ProxySQL with no server.
     Fault.DISCONNECTED: (0, 1040, 1047, 1053, 1927, 2002, 2003, 2006, 2013, 4031, 9001),
-    Fault.REFUSED_LOGIN: (1044, 1045, 1049, 1130, 1698),
+    Fault.REFUSED_LOGIN: (
+        *(1044, 1045, 1049, 1130, 1698),
+        # A login plugin is off. MySQL 8.4 also says so of some unknown accounts.
+        1524,
+        # The password has expired, or the account is locked.
+        *(1820, 1862, 3118, 3955, 4150, 4151),
+    ),
     Fault.DENIED: (1142, 1143, 1227, 1290, 1792),
 }
 

@@ -5,6 +5,7 @@ import json
 import os
 import pathlib
 import pty
+import secrets
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import tempfile
 import sqlalchemy as sa
 import testtools
 
+from purge.db import faults
 from purge.tests.functional import base
 from purge.tests.functional.sketch import OLD, SketchTestCase
 
@@ -81,6 +83,47 @@ class TestOnServers(Volumes):
                 text = url.set(password=_PASSWORD).render_as_string(False)
                 done = base.manage("--connection", text, "db", "purge", 0)
             self.assertRefused("check the host and port", done, code=3)
+
+
+class TestMysqlAccounts(Volumes):
+    backends = ("mysql",)
+
+    def account(self, state):
+        name = f"purge_{secrets.token_hex(4)}"
+        with self.engine.begin() as connection:
+            try:
+                connection.exec_driver_sql(
+                    f"CREATE USER {name} IDENTIFIED BY '{_PASSWORD}' {state}"
+                )
+                self.addCleanup(self.drop, name)
+                connection.exec_driver_sql(
+                    f"GRANT SELECT ON `{self.engine.url.database}`.* TO {name}"
+                )
+            except faults.ERRORS:
+                self.skipTest("the tests' account may not make other accounts")
+        return name
+
+    def drop(self, name):
+        with self.engine.begin() as connection:
+            connection.exec_driver_sql(f"DROP USER {name}")
+
+    def assertLoginRefused(self, name):
+        url = sa.make_url(self.url).set(username=name, password=_PASSWORD)
+        done = base.manage(
+            "--connection", url.render_as_string(False), "db", "purge", 0
+        )
+        self.assertRefused("check the user, password", done)
+
+    def test_a_locked_account_is_a_refused_login(self):
+        self.assertLoginRefused(self.account("ACCOUNT LOCK"))
+
+    def test_an_expired_password_is_a_refused_login(self):
+        self.assertLoginRefused(self.account("PASSWORD EXPIRE"))
+
+    def test_every_unknown_account_is_a_refused_login(self):
+        # MySQL refuses each unknown name as a login plugin picked at random would.
+        for number in range(12):
+            self.assertLoginRefused(f"nobody_{number}")
 
 
 class TestOnSqlite(Volumes):
