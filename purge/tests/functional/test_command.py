@@ -40,6 +40,13 @@ class Volumes(Refusals, SketchTestCase):
         self.add("volumes", *range(10), age=OLD)
         self.add("snapshots", 1, volume_id=0)
 
+    def assertLoginRefused(self, name):
+        url = sa.make_url(self.url).set(username=name, password=_PASSWORD)
+        done = base.manage(
+            "--connection", url.render_as_string(False), "db", "purge", 0
+        )
+        self.assertRefused("check the user, password", done)
+
 
 class TestOnEachBackend(Volumes):
     def test_json_from_the_configuration_file(self):
@@ -66,11 +73,7 @@ class TestOnServers(Volumes):
     backends = ("mysql", "postgresql")
 
     def test_an_unknown_account_gets_one_line_without_the_password(self):
-        url = sa.make_url(self.url).set(username="nobody_here", password=_PASSWORD)
-        done = base.manage(
-            "--connection", url.render_as_string(False), "db", "purge", 0
-        )
-        self.assertRefused("check the user, password", done)
+        self.assertLoginRefused("nobody_here")
 
     def test_a_closed_or_silent_port_gets_one_line(self):
         for listens in False, True:
@@ -106,13 +109,6 @@ class TestMysqlAccounts(Volumes):
     def drop(self, name):
         with self.engine.begin() as connection:
             connection.exec_driver_sql(f"DROP USER {name}")
-
-    def assertLoginRefused(self, name):
-        url = sa.make_url(self.url).set(username=name, password=_PASSWORD)
-        done = base.manage(
-            "--connection", url.render_as_string(False), "db", "purge", 0
-        )
-        self.assertRefused("check the user, password", done)
 
     def test_a_locked_account_is_a_refused_login(self):
         self.assertLoginRefused(self.account("ACCOUNT LOCK"))
