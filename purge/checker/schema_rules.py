@@ -15,7 +15,7 @@ def unreadable_flags(graph: Graph) -> Iterator[Finding]:
     for name in scope.to_be_listed(graph):
         table = graph.tables[name]
         if table.flag is Flag.UNREADABLE:
-            type_ = capacity.describe(table.sql.c[FLAG_COLUMN])
+            type_ = capacity.describe(table.columns[FLAG_COLUMN])
             yield Finding(
                 Rule.UNREADABLE_FLAG,
                 name,
@@ -31,8 +31,8 @@ def shadow_mismatches(graph: Graph) -> Iterator[Finding]:
         shadow = graph.tables.get(SHADOW_PREFIX + name)
         if shadow is None:
             continue
-        for column in dict.fromkeys([*table.sql.c.keys(), *shadow.sql.c.keys()]):
-            loss = capacity.loss(table.sql.c.get(column), shadow.sql.c.get(column))
+        for column in dict.fromkeys([*table.columns, *shadow.columns]):
+            loss = capacity.loss(table.columns.get(column), shadow.columns.get(column))
             if loss:
                 yield Finding(
                     Rule.SHADOW_MISMATCH,
@@ -109,7 +109,7 @@ def undated_flags(graph: Graph) -> Iterator[Finding]:
     for name in scope.to_be_listed(graph):
         table = graph.tables[name]
         if table.flag.readable and not table.dated:
-            date = table.sql.c.get(DATE_COLUMN)
+            date = table.columns.get(DATE_COLUMN)
             lack = (
                 f"no {DATE_COLUMN}"
                 if date is None

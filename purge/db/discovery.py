@@ -65,5 +65,5 @@ def _mismatches(graph: Graph) -> Iterator[str]:
             yield f"the profile's link {rule} is not in this schema, and is ignored"
     for name, columns in graph.profile.keep.items():
         for column in columns:
-            if name not in graph.tables or column not in graph.tables[name].sql.c:
+            if name not in graph.tables or column not in graph.tables[name].columns:
                 yield f"KEEP_ROWS names {name}.{column}, which is not in this schema"

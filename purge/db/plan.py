@@ -120,11 +120,11 @@ class Plan:
 
     def keep(self, table: str) -> Filter:
         """Return the KEEP_ROWS rules of a table, as far as this release has them."""
-        columns = self.tables[table].sql.c
+        found = self.tables[table]
         return {
-            name: [filters.typed(columns[name], value) for value in values]
+            name: [filters.typed(found.sql.c[name], value) for value in values]
             for name, values in self.graph.profile.keep.get(table, {}).items()
-            if name in columns
+            if name in found.columns
         }
 
     def _whole_links(self) -> list[Link]:
@@ -190,7 +190,7 @@ class Plan:
     def _require_columns(
         self, subject: str, tables: Iterable[str], columns: Iterable[str]
     ) -> None:
-        known = {c.name for name in tables for c in self.tables[name].sql.c}
+        known = {column for name in tables for column in self.tables[name].columns}
         for column in columns:
             if column not in known:
                 remedy = arguments.suggestion(column, known)

@@ -5,6 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.schema.columns import Column
 from purge.schema.flags import FLAG_COLUMN
 
 Type = sa.types.TypeEngine[Any]
@@ -19,12 +20,12 @@ _LENGTHS = {
 _BINARY = ("BINARY", "BLOB", "BYTEA")
 
 
-def loss(source: sa.Column[Any] | None, target: sa.Column[Any] | None) -> str | None:
+def loss(source: Column | None, target: Column | None) -> str | None:
     """Say what keeps ``target`` from taking the values of ``source``, if anything."""
     if target is None:
         return "is missing"
     if source is None:
-        needs_value = not target.nullable and target.server_default is None
+        needs_value = not target.nullable and not target.has_default
         return "is NOT NULL and has nothing to fill it" if needs_value else None
     if not _takes(target.type, source.type):
         return f"is {describe(target)}, too narrow for {describe(source)}"
@@ -34,7 +35,7 @@ def loss(source: sa.Column[Any] | None, target: sa.Column[Any] | None) -> str | 
     return None
 
 
-def describe(column: sa.Column[Any]) -> str:
+def describe(column: Column) -> str:
     type_ = column.type
     if isinstance(type_, sa.Enum):
         return f"ENUM({', '.join(type_.enums)})"

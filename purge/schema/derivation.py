@@ -14,7 +14,7 @@ def derive_profile(schema: Schema) -> Profile:
     own = {
         name: table
         for name, table in schema.items()
-        if name not in shadows | VERSION_TABLES and table.sql.schema is None
+        if name not in shadows | VERSION_TABLES and table.schema is None
     }
     cascades = [
         LinkRule(name, key.columns, key.parent, key.parent_columns, Kind.PART)

@@ -1,8 +1,11 @@
 """The soft-delete conventions: which columns say that a row is deleted, and when."""
 
 import enum
+from collections.abc import Mapping
 
 import sqlalchemy as sa
+
+from purge.schema.columns import Column
 
 FLAG_COLUMN = "deleted"
 DATE_COLUMN = "deleted_at"
@@ -26,10 +29,10 @@ class Flag(enum.Enum):
         return self not in (Flag.ABSENT, Flag.UNREADABLE)
 
 
-def flag_of(table: sa.Table) -> Flag:
-    if FLAG_COLUMN not in table.c:
+def flag_of(columns: Mapping[str, Column]) -> Flag:
+    if FLAG_COLUMN not in columns:
         return Flag.ABSENT
-    type_ = table.c[FLAG_COLUMN].type
+    type_ = columns[FLAG_COLUMN].type
     if isinstance(type_, sa.Boolean) or _is_tinyint_1(type_):
         return Flag.BOOLEAN
     if isinstance(type_, sa.Integer):
@@ -39,8 +42,8 @@ def flag_of(table: sa.Table) -> Flag:
     return Flag.UNREADABLE
 
 
-def is_dated(table: sa.Table) -> bool:
-    return DATE_COLUMN in table.c and isinstance(table.c[DATE_COLUMN].type, sa.DateTime)
+def is_dated(columns: Mapping[str, Column]) -> bool:
+    return DATE_COLUMN in columns and isinstance(columns[DATE_COLUMN].type, sa.DateTime)
 
 
 def _is_tinyint_1(type_: object) -> bool:

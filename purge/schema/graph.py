@@ -107,9 +107,9 @@ class Graph:
             return None
         if not self.tables[link.parent].is_unique(link.parent_columns):
             return f"no unique key of {link.parent} says which row is meant"
-        child = self.tables[link.child].sql
+        child = self.tables[link.child].columns
         if link.kind is Kind.REPARENT and not all(
-            child.c[name].nullable for name in link.columns
+            child[name].nullable for name in link.columns
         ):
             return "it cannot be set to NULL"
         return None

@@ -29,7 +29,9 @@ def children_first(names: Sequence[str], edges: Iterable[Edge]) -> list[list[str
     choice, the given order decides.
     """
     rank = {name: position for position, name in enumerate(dict.fromkeys(names))}
-    edges = [(child, parent) for child, parent in edges if {child, parent} <= {*rank}]
+    edges = [
+        (child, parent) for child, parent in edges if {child, parent} <= rank.keys()
+    ]
     above = {name: reachable([name], edges) for name in rank}
     leader = {
         name: min(rank[other] for other in above[name] if name in above[other])

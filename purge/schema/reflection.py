@@ -7,6 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.engine import interfaces
 
+from purge.schema.columns import Column
 from purge.schema.tables import ForeignKey, Index, Schema, Table
 
 _ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
@@ -28,38 +29,26 @@ def reflect(
         foreign_keys = inspector.get_multi_foreign_keys(**scope)
         indexes = inspector.get_multi_indexes(**scope, include_auto_indexes=True)
 
-    metadata = sa.MetaData()
-    tables = {}
-    for found in sorted(columns, key=lambda found: found[1]):
-        sql = sa.Table(found[1], metadata, *map(_column, columns[found]), schema=schema)
-        tables[sql.fullname] = Table(
-            name=sql.fullname,
-            sql=sql,
+    tables = [
+        Table(
+            bare_name=found[1],
+            columns={column["name"]: Column(column) for column in columns[found]},
             foreign_keys=tuple(
                 _foreign_key(key, inspector.default_schema_name)
                 for key in foreign_keys[found]
             ),
             indexes=tuple(_indexes(primary_keys[found], indexes[found])),
+            schema=schema,
         )
-    return tables
+        for found in sorted(columns, key=lambda found: found[1])
+    ]
+    return {table.name: table for table in tables}
 
 
 def delete_action(rule: str | None) -> str | None:
     """Return what an ON DELETE rule does to referring rows, if anything."""
     action = (rule or "").upper()
     return action if action in _ACTIONS else None
-
-
-def _column(found: interfaces.ReflectedColumn) -> sa.Column[Any]:
-    generated = "computed" in found or "identity" in found
-    has_default = generated or found.get("default") is not None
-    return sa.Column(
-        found["name"],
-        found["type"],
-        nullable=found["nullable"],
-        server_default=sa.FetchedValue() if has_default else None,
-        info={"reflected": found},
-    )
 
 
 def _foreign_key(

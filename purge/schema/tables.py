@@ -2,10 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import sqlalchemy as sa
 
 from purge.schema import flags
+from purge.schema.columns import Column
 
 Columns = tuple[str, ...]
 
@@ -34,21 +37,37 @@ class Index:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    #: "schema.table" for a table of another schema that refers into ours.
-    name: str
-    #: The columns, with their types, nullability and server defaults.
-    sql: sa.Table
+    bare_name: str
+    columns: Mapping[str, Column]
     foreign_keys: tuple[ForeignKey, ...] = ()
     #: The primary key first, if there is one.
     indexes: tuple[Index, ...] = ()
+    #: Set for a table of another schema that refers into ours.
+    schema: str | None = None
+    #: What a dialect notes for its own use. It reaches ``sql.info``.
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def name(self) -> str:
+        return f"{self.schema}.{self.bare_name}" if self.schema else self.bare_name
+
+    @functools.cached_property
+    def sql(self) -> sa.Table:
+        """The table for statements. It is slow to make, and a run needs few."""
+        columns = (column.for_statements() for column in self.columns.values())
+        made = sa.Table(self.bare_name, sa.MetaData(), *columns, schema=self.schema)
+        made.info = self.notes
+        # Workers may each make one. In a statement, two would be two tables.
+        first: sa.Table = vars(self).setdefault("sql", made)
+        return first
 
     @functools.cached_property
     def flag(self) -> flags.Flag:
-        return flags.flag_of(self.sql)
+        return flags.flag_of(self.columns)
 
     @functools.cached_property
     def dated(self) -> bool:
-        return flags.is_dated(self.sql)
+        return flags.is_dated(self.columns)
 
     @property
     def can_expire(self) -> bool:
@@ -59,14 +78,14 @@ class Table:
         """Columns that identify a row and can be walked in order; () if none do."""
         for index in self.indexes:
             if index.unique and all(
-                _is_walkable(self.sql.c[name], primary=index.name is None)
+                _is_walkable(self.columns[name], primary=index.name is None)
                 for name in index.columns
             ):
                 return index.columns
         return ()
 
     def has_columns(self, columns: Columns) -> bool:
-        return all(name in self.sql.c for name in columns)
+        return all(name in self.columns for name in columns)
 
     def is_unique(self, columns: Columns) -> bool:
         return any(i.unique and set(i.columns) <= set(columns) for i in self.indexes)
@@ -83,7 +102,7 @@ class Table:
 Schema = dict[str, Table]
 
 
-def _is_walkable(column: sa.Column[object], *, primary: bool) -> bool:
+def _is_walkable(column: Column, *, primary: bool) -> bool:
     # Floats do not survive the trip to the client and back, and MySQL sorts an
     # ENUM by position but compares it as text.
     inexact = isinstance(column.type, sa.Float | sa.Enum)

@@ -74,6 +74,8 @@ _OUTSIDE_REFERRERS = sa.text(
     "SELECT DISTINCT constraint_schema, table_name"
     " FROM information_schema.referential_constraints"
     " WHERE unique_constraint_schema = DATABASE() AND constraint_schema != DATABASE()"
+    # The server's own, whose views MariaDB would otherwise open one by one.
+    " AND constraint_schema NOT IN ('information_schema', 'performance_schema', 'sys')"
 )
 _TABLES = sa.text(
     "SELECT table_name AS name, table_rows AS size, table_collation AS collation_name"
@@ -171,7 +173,7 @@ class MySQL(Dialect):
         schema = super().read_schema(connection)
         for row in connection.execute(_TABLES):
             if row.name in schema:
-                schema[row.name].sql.info["collation"] = row.collation_name
+                schema[row.name].notes["collation"] = row.collation_name
         return schema
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:

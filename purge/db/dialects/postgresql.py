@@ -147,7 +147,7 @@ class PostgreSQL(Dialect):
         schema = super().read_schema(connection)
         for row in connection.execute(_TABLES):
             if row.name in schema:
-                schema[row.name].sql.info["has_partitions"] = row.has_partitions
+                schema[row.name].notes["has_partitions"] = row.has_partitions
         return schema
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
@@ -191,7 +191,7 @@ class PostgreSQL(Dialect):
     def delete_at_most(
         self, table: Table, where: Condition, count: int
     ) -> sa.Executable:
-        if table.sql.info.get("has_partitions"):
+        if table.notes.get("has_partitions"):
             return self.delete_some(table, where, count)
         # A row that has changed since has another address, and so stays.
         address: Expression = sa.column("ctid")

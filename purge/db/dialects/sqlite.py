@@ -163,7 +163,7 @@ def _foreign_keys(
         if pairs[0]["to"] is None:
             targets = next((i.columns for i in parent.indexes if i.name is None), ())
         else:
-            spelling = {column.name.lower(): column.name for column in parent.sql.c}
+            spelling = {name.lower(): name for name in parent.columns}
             targets = tuple(spelling.get(row["to"].lower(), "") for row in pairs)
         if len(targets) == len(pairs):
             yield ForeignKey(

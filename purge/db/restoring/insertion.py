@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 import sqlalchemy as sa
 
 from purge.db.dialects.copying import Record
-from purge.db.dialects.copying.base import is_computed
 from purge.db.engine import components
 from purge.db.restoring.matching import Matcher
 from purge.db.restoring.stage import PAGE, Stage, Staged
@@ -36,29 +35,25 @@ def parents_first(graph: Graph) -> list[list[str]]:
 
 def without_defaults(table: Table, record: Record) -> Record:
     """Leave out the NULLs of columns that have since come to need a value."""
-    columns = table.sql.c
+    columns = table.columns
     return {
         name: value
         for name, value in record.items()
         if value is not None
         or name not in columns
         or columns[name].nullable
-        or columns[name].server_default is None
+        or not columns[name].has_default
     }
 
 
 def require_fillable(table: Table, names: Collection[str]) -> None:
-    for column in table.sql.c:
-        optional = column.nullable or column.server_default is not None
-        if column.name not in names and not optional and not _numbers_rows(column):
+    for column in table.columns.values():
+        optional = column.nullable or column.has_default or column.numbers_rows
+        if column.name not in names and not optional:
             raise InvalidInput(
                 f"{table.name}.{column.name} was added after these rows went, and is"
                 " NOT NULL without a default; give it one, and restore again"
             )
-
-
-def _numbers_rows(column: sa.Column[object]) -> bool:
-    return column.info["reflected"].get("autoincrement") is True
 
 
 class Inserter:
@@ -133,14 +128,14 @@ class Inserter:
     def _fitted(self, row: Staged) -> tuple[Table, Record]:
         """Return a row as its table now takes it."""
         table = self._graph.tables[row.table]
-        columns, record = table.sql.c, {}
+        columns, record = table.columns, {}
         for name, value in without_defaults(table, row.record).items():
             if name not in columns:
                 if value is not None:
                     self._warn(
                         f"{table.name} has no column {name}; its values are left out"
                     )
-            elif not is_computed(columns[name]):
+            elif not columns[name].is_computed:
                 record[name] = value
         if len(record) < len(columns):
             require_fillable(table, record)
@@ -153,7 +148,7 @@ class Inserter:
             records = [record for it, record in rows if it is table]
             if table.key and all(name in records[0] for name in table.key):
                 self.evidence = table, records[0]
-            for column in filter(_numbers_rows, table.sql.c):
+            for column in (it for it in table.columns.values() if it.numbers_rows):
                 values = (record.get(column.name) for record in records)
                 if used := [value for value in values if isinstance(value, int)]:
                     self._copier.raise_counter(

@@ -1,14 +1,13 @@
 """Finds each table's shadow, and refuses shadows that would lose data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects.copying.base import is_computed
 from purge.exception import InvalidInput
 from purge.profiles.definition import VERSION_TABLES
 from purge.schema import capacity
+from purge.schema.columns import Column
 from purge.schema.graph import Graph
 from purge.schema.tables import SHADOW_PREFIX, Columns, Table
 
@@ -31,14 +30,14 @@ def shadows_of(graph: Graph) -> dict[str, Table]:
 def copied_columns(table: Table, shadow: Table) -> list[str]:
     return [
         column.name
-        for column in shadow.sql.c
-        if column.name in table.sql.c and not is_computed(column)
+        for column in shadow.columns.values()
+        if column.name in table.columns and not column.is_computed
     ]
 
 
 def date_columns(shadow: Table) -> Columns:
     """Return the columns that date an archived row. The first that is set counts."""
-    columns = shadow.sql.c
+    columns = shadow.columns
     dates = ("deleted_at", "updated_at", "created_at")
     return tuple(
         name
@@ -51,8 +50,8 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
     """Say what keeps each of these shadows from taking every row of its table."""
     losing_rows = {*graph.listed, *(shadow.name for shadow in shadows.values())}
     for name, shadow in shadows.items():
-        ours, theirs = graph.tables[name].sql.c, shadow.sql.c
-        for column in dict.fromkeys([*ours.keys(), *theirs.keys()]):
+        ours, theirs = graph.tables[name].columns, shadow.columns
+        for column in dict.fromkeys([*ours, *theirs]):
             if loss := _loss(ours.get(column), theirs.get(column)):
                 yield f"{shadow.name}.{column} {loss}"
         for key in shadow.foreign_keys:
@@ -60,13 +59,13 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
                 yield f"{shadow.name} has a foreign key to {key.parent}"
 
 
-def _loss(source: sa.Column[Any] | None, target: sa.Column[Any] | None) -> str | None:
-    derived = source is not None and is_computed(source)
+def _loss(source: Column | None, target: Column | None) -> str | None:
+    derived = source is not None and source.is_computed
     if target is None:
         return None if derived else capacity.loss(source, target)
-    if source is None and target.info["reflected"].get("autoincrement"):
+    if source is None and target.numbers_rows:
         return None
-    if source is not None and is_computed(target) and not derived:
+    if source is not None and target.is_computed and not derived:
         return "is computed, and takes no value"
     return capacity.loss(source, target)
 

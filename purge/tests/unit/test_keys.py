@@ -5,14 +5,18 @@ import testtools
 
 from purge import exception
 from purge.db import keys
+from purge.schema.columns import Column
 from purge.schema.tables import Index, Table
 
 
 def table(*unique):
-    columns = [sa.Column(name, sa.String(36)) for name in ("uuid", "name")]
-    sql = sa.Table("t", sa.MetaData(), sa.Column("id", sa.Integer), *columns)
+    types = {"id": sa.Integer(), "uuid": sa.String(36), "name": sa.String(36)}
+    columns = {
+        name: Column({"name": name, "type": type_, "nullable": True})
+        for name, type_ in types.items()
+    }
     names = [None, *"abc"]
-    return Table("t", sql, (), tuple(Index(names.pop(0), it, True) for it in unique))
+    return Table("t", columns, (), tuple(Index(names.pop(0), k, True) for k in unique))
 
 
 class TestKeys(testtools.TestCase):

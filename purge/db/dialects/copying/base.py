@@ -107,7 +107,3 @@ class Copier(abc.ABC):
 
     def _bare(self, table: Table, names: Iterable[str]) -> sa.TableClause:
         return sa.table(table.sql.name, *(sa.column(n, self.carrier) for n in names))
-
-
-def is_computed(column: sa.Column[Any]) -> bool:
-    return "computed" in column.info["reflected"]

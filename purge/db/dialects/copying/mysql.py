@@ -81,7 +81,7 @@ class MySQLCopier(Copier):
                     f"{target.name} is a {engines[target.name]} table, which has no"
                     " transactions"
                 )
-            for column in source.sql.c.keys():  # noqa: SIM118
+            for column in source.columns:
                 ours = charsets.get((source.name, column))
                 theirs = charsets.get((target.name, column))
                 if ours and theirs and not _covers(theirs, ours):
