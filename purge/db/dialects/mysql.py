@@ -70,12 +70,15 @@ _SERVER = sa.text(
     "SHOW SESSION VARIABLES WHERE Variable_name IN"
     " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
 )
+# Names are compared as bytes, since MariaDB would take "Nova" here for "nova".
 _OUTSIDE_REFERRERS = sa.text(
-    "SELECT DISTINCT constraint_schema, table_name"
+    "SELECT constraint_schema, table_name"
     " FROM information_schema.referential_constraints"
-    " WHERE unique_constraint_schema = DATABASE() AND constraint_schema != DATABASE()"
-    # The server's own, whose views MariaDB would otherwise open one by one.
-    " AND constraint_schema NOT IN ('information_schema', 'performance_schema', 'sys')"
+    " WHERE unique_constraint_schema = DATABASE()"
+    " AND CAST(constraint_schema AS BINARY) != CAST(unique_constraint_schema AS BINARY)"
+    # The server's own, whose tables and views it would open one by one.
+    " AND CAST(constraint_schema AS BINARY)"
+    " NOT IN ('information_schema', 'performance_schema', 'sys')"
 )
 _TABLES = sa.text(
     "SELECT table_name AS name, table_rows AS size, table_collation AS collation_name"
@@ -180,9 +183,8 @@ class MySQL(Dialect):
         return {row.name: row.size or 0 for row in connection.execute(_TABLES)}
 
     def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
-        return [
-            (schema, name) for schema, name in connection.execute(_OUTSIDE_REFERRERS)
-        ]
+        found = connection.execute(_OUTSIDE_REFERRERS)
+        return sorted({(schema, name) for schema, name in found})
 
     def has_date(self, column: Expression) -> Condition:
         return column >= _FIRST_DATE

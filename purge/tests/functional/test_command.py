@@ -14,7 +14,8 @@ import tempfile
 import sqlalchemy as sa
 import testtools
 
-from purge.db import faults
+from purge.db import dialects, faults
+from purge.db.dialects.base import Fault
 from purge.tests.functional import base
 from purge.tests.functional.sketch import OLD, SketchTestCase
 
@@ -102,7 +103,10 @@ class TestMysqlAccounts(Volumes):
                 connection.exec_driver_sql(
                     f"GRANT SELECT ON `{self.engine.url.database}`.* TO {name}"
                 )
-            except faults.ERRORS:
+            except faults.ERRORS as error:
+                dialect = dialects.for_url(self.engine.url)
+                if faults.classify(error, dialect) is not Fault.DENIED:
+                    raise
                 self.skipTest("the tests' account may not make other accounts")
         return name
 
