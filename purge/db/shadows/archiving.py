@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
@@ -9,6 +10,7 @@ import sqlalchemy as sa
 from purge.db import faults
 from purge.db.dialects import copying
 from purge.db.dialects.base import Dialect, Query
+from purge.db.dialects.copying.transfer import Transfer
 from purge.db.engine.runner import Variation
 from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
@@ -67,23 +69,28 @@ class _Shadows(Sink):
         self.tables = frozenset(shadows)
         self.copier = copying.for_dialect(dialect)
         self._shadows = shadows
-        self._pieces = functools.cache(self._pieces_for)
+        self._transfer = functools.cache(self._transfer_from)
+        # Our connections give way to any lock, even to another worker's.
+        self._turns = {
+            name: threading.Lock()
+            for name, shadow in shadows.items()
+            if self.copier.locks_numbered_tables
+            and any(column.numbers_rows for column in shadow.columns.values())
+        }
 
     def begin(self, connection: sa.Connection) -> Delivery:
         return _Copy(connection, self)
 
-    def statement(self, rows: Selection) -> sa.Insert:
-        insert, names, query = self._pieces(rows.table)
-        return insert.from_select(names, rows.locking(query))
+    def insert(self, connection: sa.Connection, rows: Selection) -> int:
+        each: Query = sa.select(sa.literal_column("1")).select_from(rows.table.sql)
+        transfer, found = self._transfer(rows.table), rows.locking(each)
+        with self._turns.get(rows.table.name, contextlib.nullcontext()):
+            return transfer.run(connection, found)
 
-    def _pieces_for(self, table: Table) -> tuple[sa.Insert, list[str], Query]:
+    def _transfer_from(self, table: Table) -> Transfer:
         shadow = self._shadows[table.name]
         names = fitness.copied_columns(table, shadow)
-        query = sa.select(
-            *(self.copier.converted(table.sql.c[n], shadow.sql.c[n]) for n in names)
-        )
-        insert = self.copier.insert(shadow, names)
-        return insert.execution_options(preserve_rowcount=True), names, query
+        return self.copier.transfer(table, shadow, names)
 
 
 class _Copy(Delivery):
@@ -96,7 +103,7 @@ class _Copy(Delivery):
         try:
             with copier.faithful(self._connection):
                 self._sink.clashes.drop_copies(self._connection, table.name, rows.where)
-                return self._connection.execute(self._sink.statement(rows)).rowcount
+                return self._sink.insert(self._connection, rows)
         except faults.ERRORS as error:
             if not copier.is_duplicate(error):
                 raise

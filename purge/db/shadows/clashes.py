@@ -116,9 +116,10 @@ class Clashes:
     def _same(
         self, rows: Source, twin: sa.FromClause, key: Columns
     ) -> Iterator[Condition]:
+        columns = self._shadows[rows.name].columns
         for name in key:
             ours = self._rules.dialect.comparable(rows.sql.c[name], twin.c[name])
-            yield twin.c[name] == self._copier.converted(ours, twin.c[name])
+            yield twin.c[name] == self._copier.converted(ours, columns[name])
 
     def _copy(self, rows: Source, twin: sa.FromClause) -> Condition:
         names = fitness.copied_columns(rows.table, self._shadows[rows.name])

@@ -1,5 +1,8 @@
 """Moving rows into shadow tables."""
 
+import logging
+
+import fixtures
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
@@ -230,3 +233,23 @@ class TestArchiveOnMySQL(keeping.KeepingTestCase):
     def test_refuses_a_shadow_without_transactions(self):
         self.change_shadow(sa.Column("name", sa.Text), mysql_engine="MyISAM")
         self.assert_refused("shadow_servers is a MyISAM table")
+
+
+class TestWorkers(keeping.KeepingTestCase):
+    backends = ("mysql",)
+
+    def test_they_do_not_collide_on_a_shadow_that_numbers_its_rows(self):
+        self.create()
+        for id_ in range(1, 41):
+            self.add("hosts", id_, OLD)
+        self.execute("ALTER TABLE shadow_hosts MODIFY id INT AUTO_INCREMENT")
+        self.execute(
+            "CREATE TRIGGER slow AFTER INSERT ON shadow_hosts"
+            " FOR EACH ROW SET @slept = SLEEP(0.01)"
+        )
+        log = self.useFixture(fixtures.FakeLogger("purge", level=logging.DEBUG))
+
+        self.archive(workers=2, batch_size=6)
+
+        self.assertNotIn("rolled back", log.output)
+        self.assertEqual(list(range(1, 41)), self.values("shadow_hosts"))

@@ -9,6 +9,8 @@ import sqlalchemy as sa
 from oslo_db import exception as oslo
 
 from purge.db.dialects.base import Condition, Expression, Query
+from purge.db.dialects.copying.transfer import Transfer
+from purge.schema.columns import Column
 from purge.schema.tables import Table
 
 #: A column's value as it travels. What is none of the others goes as the database's
@@ -29,6 +31,10 @@ class Copier(abc.ABC):
     backend: str
     #: The type in which values are bound.
     carrier: sa.types.TypeEngine[Any] = Untouched()
+    #: How an INSERT ... SELECT begins, to do as ``insert`` does.
+    _transfer_head = "INSERT INTO {table} ({columns})"
+    #: Whether an INSERT ... SELECT locks a table that numbers its rows, while it runs.
+    locks_numbered_tables = False
 
     def database(self, connection: sa.Connection) -> str:
         """Return the database's name, without the server's."""
@@ -76,7 +82,7 @@ class Copier(abc.ABC):
         """Return a column in the form in which it is compared with a ``Value``."""
         return sa.type_coerce(column, self.carrier)
 
-    def converted(self, column: Expression, target: Expression) -> Expression:
+    def converted(self, column: Expression, target: Column) -> Expression:
         """Return a column in a form that another, perhaps of a wider type, takes."""
         return column
 
@@ -94,6 +100,11 @@ class Copier(abc.ABC):
         """Start an INSERT that stores what it is given, in numbered columns too."""
         return sa.insert(self._bare(table, names))
 
+    def transfer(self, source: Table, target: Table, names: Iterable[str]) -> Transfer:
+        """Return what copies these columns from one table into another."""
+        values = {n: self.converted(source.sql.c[n], target.columns[n]) for n in names}
+        return Transfer(self._transfer_head, target.bare_name, values)
+
     @abc.abstractmethod
     def insert_together(
         self, connection: sa.Connection, rows: Sequence[tuple[Table, Record]]
@@ -106,4 +117,4 @@ class Copier(abc.ABC):
         """See to it that a column which numbers its rows goes on beyond ``used``."""
 
     def _bare(self, table: Table, names: Iterable[str]) -> sa.TableClause:
-        return sa.table(table.sql.name, *(sa.column(n, self.carrier) for n in names))
+        return sa.table(table.bare_name, *(sa.column(n, self.carrier) for n in names))

@@ -35,6 +35,7 @@ _WITHOUT_TRANSACTIONS = sa.text(
 
 class MySQLCopier(Copier):
     backend = "mysql"
+    locks_numbered_tables = True
 
     def __init__(self) -> None:
         self._usual: dict[sa.Connection, dict[str, str]] = {}

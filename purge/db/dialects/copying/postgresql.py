@@ -10,6 +10,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 
 from purge.db.dialects.base import Condition, Expression
 from purge.db.dialects.copying.base import Copier, Record, Untouched, Value
+from purge.schema.columns import Column
 from purge.schema.tables import Table
 
 # One spelling for each value, whatever the account's defaults. Local to a transaction.
@@ -63,6 +64,7 @@ def _compile_insert(insert: _Insert, compiler: SQLCompiler, **kw: Any) -> str:
 class PostgreSQLCopier(Copier):
     backend = "postgresql"
     carrier = _Text()
+    _transfer_head = "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE"
 
     @contextlib.contextmanager
     def faithful(self, connection: sa.Connection) -> Iterator[None]:
@@ -81,7 +83,7 @@ class PostgreSQLCopier(Copier):
             column = sa.cast(column, sa.Text)
         return sa.type_coerce(column, Untouched()).label(None)
 
-    def converted(self, column: Expression, target: Expression) -> Expression:
+    def converted(self, column: Expression, target: Column) -> Expression:
         ours, theirs = column.type, target.type
         if isinstance(ours, sa.Boolean) and not isinstance(theirs, sa.Boolean):
             return self.converted(sa.cast(column, sa.Integer), target)

@@ -15,6 +15,7 @@ _DUPLICATES = (sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY, sqlite3.SQLITE_CONSTRAINT_U
 
 class SQLiteCopier(Copier):
     backend = "sqlite"
+    _transfer_head = "INSERT OR ABORT INTO {table} ({columns})"
 
     def database(self, connection: sa.Connection) -> str:
         return os.path.basename(super().database(connection))
