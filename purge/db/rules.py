@@ -6,6 +6,7 @@ Everything that decides which rows go is built from these conditions.
 import copy
 import dataclasses
 import datetime
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -64,6 +65,9 @@ class Rules:
         self.cutoff = cutoff
         self._keepers: tuple[Callable[[Source], Condition], ...] = ()
         self._dates: Mapping[str, Columns] = {}
+        # An alias of a wide table is slow to make. No subquery lies within its like,
+        # since the parts of a whole table form no cycle.
+        self._owner_alias = functools.cache(self.alias)
 
     def keeping(self, stays: Callable[[Source], Condition]) -> Self:
         """Return rules by which a row also stays while a condition is true of it."""
@@ -234,7 +238,7 @@ class Rules:
         for link in self.plan.whole_links:
             if link.child != rows.name:
                 continue
-            owner = self.alias(link.parent)
+            owner = self._owner_alias(link.parent)
             ways = list(self._bound(owner))
             if link.parent in self.plan.graph.profile.whole:
                 ways.append(self.without_keepers().expired(owner))

@@ -2,11 +2,11 @@
 
 import difflib
 import importlib
-import importlib.metadata
 import os
 import runpy
 import types
 from collections.abc import Callable, Mapping
+from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 from purge.exception import InvalidInput
@@ -25,26 +25,38 @@ def load_profile(source: ProfileSource) -> Profile:
     if not isinstance(source, str | os.PathLike):
         name = getattr(source, "__name__", type(source).__name__)
         return _validated(name, {key: getattr(source, key) for key in dir(source)})
-    name = os.fspath(source)
+    return _load(os.fspath(source), _entries)
+
+
+def registered() -> list[Profile]:
+    # Each look at the entry points reads a file of every installed package.
+    entries = _entries()
+    return [_load(name, lambda: entries) for name in _names(entries)]
+
+
+def _entries() -> EntryPoints:
+    return entry_points(group=ENTRY_POINT_GROUP)
+
+
+def _names(entries: EntryPoints) -> list[str]:
+    return sorted({*SHIPPED, *entries.names})
+
+
+def _load(name: str, entries: Callable[[], EntryPoints]) -> Profile:
     try:
-        contents = _contents(name)
+        contents = _contents(name, entries)
     except (Exception, SystemExit) as error:
         # A profile is someone else's code: it can fail in any way.
         raise InvalidInput(_load_failure(name, error)) from error
     return _validated(name, contents)
 
 
-def registered_names() -> list[str]:
-    found = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return sorted({*SHIPPED, *found.names})
-
-
-def _contents(name: str) -> Mapping[str, Any]:
+def _contents(name: str, entries: Callable[[], EntryPoints]) -> Mapping[str, Any]:
     if name.endswith(".py") or os.sep in name:
         return runpy.run_path(name)
     if name in SHIPPED:
         return vars(importlib.import_module(f"purge.profiles.{name}"))
-    for entry in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP, name=name):
+    for entry in entries().select(name=name):
         return dict(vars(entry.load()))
     return vars(importlib.import_module(name))
 
@@ -57,7 +69,7 @@ def _load_failure(name: str, error: BaseException) -> str:
     if missing_module or missing_file or not name:
         return (
             f"there is no profile {name!r}; give one of"
-            f" {', '.join(registered_names())}, a module name or the path of a .py file"
+            f" {', '.join(_names(_entries()))}, a module name or the path of a .py file"
         )
     cause = " ".join(f"{type(error).__name__}: {error}".split())
     return f"profile {name!r} cannot be loaded ({cause}); correct the profile"

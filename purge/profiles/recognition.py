@@ -9,7 +9,9 @@ from purge.profiles.definition import Profile
 
 def recognise(tables: Collection[str]) -> Profile | None:
     """Return the registered profile whose signature these tables bear, if any."""
-    found = _bearers(loading.registered_names(), tables)
+    # A registered profile that fails to load is an error, not a reason to derive
+    # one: it may be the very profile that protects this database.
+    found = _bearers(loading.registered(), tables)
     if len(found) > 1:
         names = " and ".join(profile.name for profile in found)
         raise InvalidInput(
@@ -22,7 +24,7 @@ def verify(profile: Profile, tables: Collection[str]) -> None:
     """Refuse a profile that was written for another service's database."""
     if not profile.signatures or _bears(profile, tables):
         return
-    for other in _bearers(loading.SHIPPED, tables):
+    for other in _bearers(map(loading.load_profile, loading.SHIPPED), tables):
         raise InvalidInput(
             f"profile {profile.name!r} does not fit this database, which is"
             f" {other.name}'s; leave out --profile, or check the connection"
@@ -34,10 +36,8 @@ def verify(profile: Profile, tables: Collection[str]) -> None:
         )
 
 
-def _bearers(names: Iterable[str], tables: Collection[str]) -> list[Profile]:
-    # A registered profile that fails to load is an error, not a reason to derive
-    # one: it may be the very profile that protects this database.
-    return [p for p in map(loading.load_profile, names) if _bears(p, tables)]
+def _bearers(profiles: Iterable[Profile], tables: Collection[str]) -> list[Profile]:
+    return [profile for profile in profiles if _bears(profile, tables)]
 
 
 def _bears(profile: Profile, tables: Collection[str]) -> bool:

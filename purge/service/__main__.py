@@ -1,5 +1,5 @@
 import sys
 
-from purge.service.main import main
+from purge.service.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -10,7 +10,7 @@ import signal
 from collections.abc import Sequence
 from typing import NoReturn
 
-from purge.cmd import text
+from purge.cmd import start_up, text
 from purge.cmd.config import Source
 from purge.exception import DatabaseError, InvalidInput
 
@@ -74,6 +74,12 @@ def build_parser() -> _Parser:
     )
     parser.add_argument("--debug", action="store_true", help="log much more")
     return parser
+
+
+def program() -> int:
+    """Run as a process of its own."""
+    with start_up.hastened():
+        return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

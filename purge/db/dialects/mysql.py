@@ -76,9 +76,9 @@ _OUTSIDE_REFERRERS = sa.text(
     " FROM information_schema.referential_constraints"
     " WHERE unique_constraint_schema = DATABASE()"
     " AND CAST(constraint_schema AS BINARY) != CAST(unique_constraint_schema AS BINARY)"
-    # The server's own, whose tables and views it would open one by one.
+    # Spares the server from opening each table and view of these.
     " AND CAST(constraint_schema AS BINARY)"
-    " NOT IN ('information_schema', 'performance_schema', 'sys')"
+    " NOT IN ('information_schema', 'performance_schema', 'sys', DATABASE())"
 )
 _TABLES = sa.text(
     "SELECT table_name AS name, table_rows AS size, table_collation AS collation_name"

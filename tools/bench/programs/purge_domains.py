@@ -2,14 +2,16 @@
 
 import sys
 
-from oslo_context import context
-
-from purge.cmd import connection
-from purge.db import urls
-from purge.service.storage import Storage
+from purge.cmd import start_up
 
 
 def main(cutoff: str, limit: str, url: str) -> None:
+    from oslo_context import context
+
+    from purge.cmd import connection
+    from purge.db import urls
+    from purge.service.storage import Storage
+
     criterion = {
         "shard": "BETWEEN 0,4095",
         "deleted": "!0",
@@ -22,4 +24,6 @@ def main(cutoff: str, limit: str, url: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    # As purge-service starts.
+    with start_up.hastened():
+        main(*sys.argv[1:])
