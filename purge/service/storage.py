@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from purge.db import arguments, jobs
 from purge.db.engine.runner import Variation
+from purge.db.engine.sequel import Sequels
 from purge.db.pacing import Pacing
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
@@ -38,6 +39,7 @@ class Storage:
         self._zone_profile = chosen or load_profile(_ZONE_PROFILE)
         self._should_stop = should_stop
         self._schema = RecentSchema()
+        self._zone_sequels = Sequels()
         self._api_database: dict[str, Any] = {
             "api_engine": api_engine and self._schema.caching(api_engine),
             "cell_id": cell_id,
@@ -79,6 +81,7 @@ class Storage:
             0,
             limit,
             zones,
+            self._zone_sequels,
             profile=self._zone_profile,
             should_stop=should_stop,
         )

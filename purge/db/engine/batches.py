@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import sqlalchemy as sa
 
 from purge.db.control import Control
+from purge.db.engine.experience import Experience
 from purge.db.engine.outcome import Outcome, took_effect
 from purge.db.engine.removal import Removal
 from purge.db.engine.retests import Retests
@@ -34,6 +35,8 @@ class Batches:
         self._report = report
         self._max_rows = max_rows
         self.sinks = sinks
+        #: By table. An earlier run may have gained it.
+        self.experience: dict[str, Experience] = {}
         self._own: dict[str, int] = {}
         self._recording = threading.Lock()
 

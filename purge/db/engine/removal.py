@@ -205,7 +205,7 @@ class Removal:
             link
             for name in tables
             for link in self._plan.links_to(name)
-            if link not in self._emptied
+            if link not in self._emptied and not self._is_childless(link)
         ]
         for link in links:
             if link.kind is Kind.REPARENT:
@@ -228,6 +228,14 @@ class Removal:
         # for one as late as can be.
         undeclared = [link for link in links if not link.foreign_key]
         self._require_unused(undeclared, but_by_taken=False)
+
+    def _is_childless(self, link: Link) -> bool:
+        """Whether a reparenting link has nothing to move, and can come to have none."""
+        return (
+            link.kind is Kind.REPARENT
+            and unread.lock_shuts_out(self._rules, link)
+            and not self._taken.is_used(link)
+        )
 
     def _require_unused(self, links: list[Link], *, but_by_taken: bool) -> None:
         for link in self._retests.vacancies.possibly_used(self.connection, links):

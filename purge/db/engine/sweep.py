@@ -6,7 +6,7 @@ transaction is left for the survey, and ``leftovers`` says that there are some.
 
 import functools
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from purge.db.dialects.base import Condition
 from purge.db.engine import walk
@@ -22,9 +22,9 @@ from purge.db.session import Conflict, Session
 _DENSE = 0.2
 # Where more are, a window is emptied first, which leaves less of it to count.
 _CROWDED = 0.5
-# Families vary, and a batch of them that fills the transaction is rolled back.
-_ROOM_FOR_SURPRISE = 0.85
 _COUNTED_AT_ONCE = 5
+# A sweep that resumes looks this many rows ahead for each that it may take.
+_REACH = 10
 
 
 class Sweep:
@@ -42,6 +42,7 @@ class Sweep:
         self._rules = rules = batches.rules
         self._rows = rules.source(table)
         self._families = Families(batches, table, empty)
+        self._experience = self._families.experience
         self._counter = Counter(rules, table)
         self._lock = threading.Lock()
         # The share of the latest window that could go. None before the first.
@@ -70,6 +71,15 @@ class Sweep:
             self._finish(session, window, counted)
             yield
 
+    def resume(self, session: Session, most: int) -> None:
+        """Remove the free families that come just after an earlier run's last."""
+        if (after := self._experience.last_key) is None:
+            return
+        ahead = Walk(self._rules, self.table, after=after)
+        if window := ahead.next(session, min(walk.WIDEST, _REACH * most)):
+            for free in self._families.free(session, window, dense=False, most=most):
+                self._remove_families(session, free)
+
     def count(self, session: Session) -> Iterator[None]:
         """Walk the table as ``purge`` would, but remove nothing."""
         while window := self._next(session, walk.WIDEST):
@@ -90,7 +100,7 @@ class Sweep:
         if most and self._goes_by_range:
             return min(most, int(wanted / density))
         if most:
-            wanted = min(wanted, int(most * _ROOM_FOR_SURPRISE / self._families.size))
+            wanted = self._families.wanted_unseen(most)
         return min(walk.WIDEST, max(1, int(wanted / density)))
 
     def _next(self, session: Session, width: int) -> Window | None:
@@ -144,14 +154,10 @@ class Sweep:
 
     def _most_on_trust(self) -> int:
         """Return how many rows the next batch may take unseen, if it may at all."""
-        most, rules = self._batches.pacer.ceiling, self._rules
-        can_be_bounded = self._goes_by_range or (
-            rules.dialect.bounds_deletes
-            and not rules.plan.whole_owners(self.table)
-            and not any(map(rules.plan.may_be_bound, self._families.links))
-        )
+        most = self._batches.pacer.ceiling
+        can_be_bounded = self._goes_by_range or self._families.can_be_bounded
         trusted = (
-            self._families.are_trusted
+            self._experience.is_trusted
             and (self._density or 0) >= _CROWDED
             and self._batches.allowance(self.table, most) == most
         )
@@ -162,18 +168,24 @@ class Sweep:
     ) -> int | None:
         if self._goes_by_range:
             return self._remove_range(session, window, most)
-        families, inside = self._families, window.contains(self._rules, self._rows)
-        roots = max(1, int(most / families.size))
+        inside = window.contains(self._rules, self._rows)
+        return self._remove_unseen(session, [inside], most)
+
+    def _remove_unseen(
+        self, session: Session, finders: Sequence[Condition], most: int
+    ) -> int | None:
+        experience = self._experience
+        roots = max(1, int(most / experience.size))
 
         def work(batch: Removal) -> int:
             batch.limit_to(most)
-            return batch.take_families(self.table, [inside], families.links, roots)
+            return batch.take_families(self.table, finders, experience.links, roots)
 
-        outcome = self._commit(session, most, work, families.surprised)
+        outcome = self._commit(session, most, work, experience.surprised)
         if outcome is None:
             return None
         if gone := outcome.own[self.table]:
-            families.size = outcome.rows / gone
+            experience.size = outcome.rows / gone
         return gone
 
     # After a count
@@ -186,7 +198,7 @@ class Sweep:
             return 0
         dense = (self._density or 1.0) >= _DENSE
         most = self._batches.allowance(self.table, self._batches.pacer.ceiling)
-        by_range = self._goes_by_range and self._families.are_trusted
+        by_range = self._goes_by_range and self._experience.is_trusted
         if by_range and dense and count <= most:
             removed = self._remove_range(session, window, count)
             if removed is not None:
@@ -206,7 +218,7 @@ class Sweep:
                 raise Conflict("more rows have expired than were counted")
             return removed
 
-        outcome = self._commit(session, most, work, self._families.surprised)
+        outcome = self._commit(session, most, work, self._experience.surprised)
         return outcome.rows if outcome else None
 
     def _remove_keyless(self, session: Session) -> int:
@@ -222,13 +234,16 @@ class Sweep:
         return total
 
     def _remove_families(self, session: Session, free: Free) -> int:
+        finders = list(self._rules.identified(self._rows, free.keys))
+        if not free.is_counted:
+            return self._remove_unseen(session, finders, free.size) or 0
+
         def work(batch: Removal) -> int:
-            finders = self._rules.identified(self._rows, free.keys)
             return batch.take_families(self.table, finders, free.links)
 
         if free.size > self._batches.pacer.limit:
             return 0
-        outcome = self._commit(session, free.size, work, self._families.misjudged)
+        outcome = self._commit(session, free.size, work, self._experience.misjudged)
         return outcome.own[self.table] if outcome else 0
 
     def _commit(
@@ -251,7 +266,7 @@ class Sweep:
 
     @property
     def _goes_by_range(self) -> bool:
-        has_parts = bool(self._families.links)
+        has_parts = bool(self._experience.links)
         return self._rules.dialect.deletes_by_range and self._is_plain and not has_parts
 
     @functools.cached_property

@@ -56,13 +56,20 @@ class Walk:
     A table without a key is one window.
     """
 
-    def __init__(self, rules: Rules, table: str, through: Values | None = None) -> None:
+    def __init__(
+        self,
+        rules: Rules,
+        table: str,
+        through: Values | None = None,
+        *,
+        after: Values | None = None,
+    ) -> None:
         self._rules = rules
         self._rows = rules.source(table)
         self._end = through
         self._lock = threading.Lock()
         #: The last key handed out; None at the start, and at the table's end.
-        self.position: Values | None = None
+        self.position = after
         self.finished = False
         self.rows_passed = 0
 

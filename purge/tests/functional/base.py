@@ -29,6 +29,12 @@ class DatabaseTestCase(scenarios.PerBackend, testtools.TestCase):
         self.url = database.url
         self.engine = self.enterContext(database.engine())
 
+    def spy(self, owner, name):
+        """Return a list that gains the arguments of each call of a method."""
+        method, calls = getattr(owner, name), []
+        self.patch(owner, name, lambda *given: calls.append(given) or method(*given))
+        return calls
+
     def manage(self, *arguments, **settings):
         """Run ``purge-manage`` on the test's database."""
         return manage("--connection", self.url, *arguments, **settings)

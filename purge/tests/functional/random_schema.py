@@ -7,7 +7,8 @@ from unittest import mock
 
 import sqlalchemy as sa
 
-from purge.db.engine import families, sweep
+from purge.db.engine import sweep
+from purge.db.engine.experience import Experience
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.schema import ordering
 
@@ -81,11 +82,9 @@ def temper(seed):
     """For some seeds, trust each window. That may cost time, but never a row."""
     with contextlib.ExitStack() as stack:
         if seed % 3 == 1:
-            stack.enter_context(mock.patch.object(sweep, "_CROWDED", 0))
-            countable = families.Families.are_countable
-            stack.enter_context(
-                mock.patch.object(families.Families, "are_trusted", countable)
-            )
+            # By its range or by its keys, in turn.
+            stack.enter_context(mock.patch.object(sweep, "_CROWDED", seed % 2 * 2))
+            stack.enter_context(mock.patch.object(Experience, "is_trusted", True))
         yield
 
 

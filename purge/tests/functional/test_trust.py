@@ -11,7 +11,7 @@ import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
-from purge.db.engine import census
+from purge.db.engine import census, sweep
 from purge.profiles import holds, part, reparent
 from purge.tests.functional import base, keeping
 from purge.tests.functional.sketch import OLD, RECENT, SketchTestCase, profile
@@ -88,10 +88,7 @@ class TidyVolumes(SketchTestCase):
 
 class TestSurprises(TidyVolumes):
     def test_none(self):
-        by_path, censuses = census.Census.by_path, []
-        self.patch(
-            census.Census, "by_path", lambda *it: censuses.append(1) or by_path(*it)
-        )
+        censuses = self.spy(census.Census, "by_path")
 
         report = self.purge()
 
@@ -198,6 +195,14 @@ class TestSurprises(TidyVolumes):
 
         self.assert_bounded()
         self.assertEqual({(None,)}, set(self.rows("volumes", "source_id")))
+
+
+class TestSurprisesByKey(TestSurprises):
+    """As where few rows are expired: each window's keys are read first."""
+
+    def setUp(self):
+        super().setUp()
+        self.patch(sweep, "_CROWDED", 2)
 
 
 class TestLiveRows(TidyVolumes):

@@ -68,8 +68,8 @@ class Zones:
             return [tuple(row) for row in connection.execute(sa.select(*columns))]
 
 
-def _add(connection, name, days, **values):
-    key = uuid.uuid4().hex
+def _add(connection, name, days, key=None, **values):
+    key = key or uuid.uuid4().hex
     zone = {"id": key, "name": name, "shard": int(key[:3], 16), "status": "ACTIVE"}
     if days is not None:
         now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)

@@ -1,0 +1,92 @@
+"""A call that soon follows another goes on from it, but checks as much as ever."""
+
+import sqlalchemy as sa
+
+from purge.db.engine import census, tally
+from purge.service import recent_schema
+from purge.service.storage import Storage
+from purge.tests.functional.base import ADMIN, DatabaseTestCase
+from purge.tests.functional.service.zones import RECORDS, RECORDSETS, ZONES, Zones
+
+_DELETED = {"deleted": "!0"}
+_LIMIT = 5
+
+
+def key(number):
+    return f"{number:032x}"
+
+
+class TestBacklog(DatabaseTestCase):
+    def setUp(self):
+        super().setUp()
+        self.patch(recent_schema, "LIFE_SECONDS", 3600)
+        self.zones = Zones(self.engine)
+        self.bills = sa.Table(
+            "bills",
+            sa.MetaData(),
+            sa.Column("zone", sa.ForeignKey(ZONES.c.id, ondelete="CASCADE")),
+        )
+        self.bills.create(self.engine)
+        self.live = self.zones.add("live", key=key(1000))
+        for number in range(10, 30):
+            self.zones.add(str(number), 1, key=key(number))
+        self.storage = Storage(self.engine)
+        self.assertEqual(_LIMIT, self.call())
+
+    def call(self, criterion=_DELETED):
+        return self.storage.purge_domains(ADMIN, criterion, _LIMIT)
+
+    def execute(self, statement):
+        with self.engine.begin() as connection:
+            connection.execute(statement)
+
+    def assert_finishes(self, counts, *kept):
+        self.assertEqual([*counts, 0], [self.call() for _ in range(len(counts) + 1)])
+        left = [(it,) for it in sorted([self.live, *map(key, kept)])]
+        for column in ZONES.c.id, RECORDSETS.c.zone_id, RECORDS.c.zone_id:
+            self.assertEqual(left, sorted(self.zones.rows(column)))
+
+    def test_a_later_call_repeats_no_count(self):
+        censuses = self.spy(census.Census, "by_path")
+        tallies = self.spy(tally.Counter, "count")
+
+        self.assertEqual(_LIMIT, self.call())
+
+        self.assertEqual([], tallies)
+        with self.engine.connect() as connection:
+            is_mariadb = getattr(connection.dialect, "is_mariadb", False)
+        trusts = is_mariadb or self.backend == "postgresql"
+        self.assertEqual(0 if trusts else 1, len(censuses))
+
+    def test_zones_behind_the_last_one_go_too(self):
+        for number in 1, 2:
+            self.zones.add("late", 1, key=key(number))
+
+        self.assert_finishes([5, 5, 5, 2])
+
+    def test_a_row_in_a_table_that_was_empty_holds(self):
+        self.execute(self.bills.insert().values(zone=key(17)))
+
+        self.assert_finishes([5, 5, 4], 17)
+        self.assertEqual([(key(17),)], self.zones.rows(self.bills.c.zone))
+
+    def test_a_revived_zone_stays(self):
+        self.execute(ZONES.update().where(ZONES.c.id == key(16)).values(deleted="0"))
+
+        self.assert_finishes([5, 5, 4], 16)
+
+    def test_a_new_child_is_reparented(self):
+        for child, parent in (self.live, key(16)), (key(16), key(29)):
+            moved = ZONES.update().values(parent_zone_id=parent)
+            self.execute(moved.where(ZONES.c.id == child))
+
+        self.assertEqual(_LIMIT, self.call())
+
+        parents = dict(self.zones.rows(ZONES.c.id, ZONES.c.parent_zone_id))
+        self.assertEqual(key(29), parents[self.live])
+
+    def test_each_call_has_its_own_criterion(self):
+        self.assertEqual(2, self.call({"name": ["15", "28"]}))
+
+        gone = {str(number) for number in range(15, 30)} - set(self.zones.names())
+        self.assertEqual({"15", "28"}, gone)
