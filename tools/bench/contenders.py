@@ -156,6 +156,9 @@ CONTENDERS = {
     "export": Contender("db purge --export", _export),
     "restore": Contender("db restore --all", _restore, "all", after="export"),
     "archive": Contender("db archive", _ours("archive"), archives=True),
+    "archive-workers": Contender(
+        "db archive --workers 2", _ours("archive", "--workers", "2"), archives=True
+    ),
     "index": Contender(
         "db index --create", lambda t: _purge_manage(t, "index", "--create"), "all"
     ),

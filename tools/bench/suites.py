@@ -98,9 +98,9 @@ def _peers(scaled: Scale) -> Iterator[Comparison]:
         data = _dataset(service, "mysql", scaled(_SMALL))
         theirs, ours = _OWN[service]
         for name in [ours, "purge_domains"] if service == "designate" else [ours]:
-            yield Comparison(
-                Entry(data, theirs, once=True), Entry(data, name), at_least=factor
-            )
+            yield Comparison(Entry(data, theirs), Entry(data, name), at_least=factor)
+        if service == "nova":
+            yield Comparison(Entry(data, theirs), Entry(data, "archive-workers"))
 
 
 def _idle(scaled: Scale) -> Iterator[Comparison]:
