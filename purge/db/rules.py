@@ -6,7 +6,6 @@ Everything that decides which rows go is built from these conditions.
 import copy
 import dataclasses
 import datetime
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -59,15 +58,15 @@ def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:
 
 
 class Rules:
+    #: False only where no report is shown and no copy is kept.
+    accounts_for_parts = True
+
     def __init__(self, plan: Plan, dialect: Dialect, cutoff: datetime.datetime) -> None:
         self.plan = plan
         self.dialect = dialect
         self.cutoff = cutoff
         self._keepers: tuple[Callable[[Source], Condition], ...] = ()
         self._dates: Mapping[str, Columns] = {}
-        # An alias of a wide table is slow to make. No subquery lies within its like,
-        # since the parts of a whole table form no cycle.
-        self._owner_alias = functools.cache(self.alias)
 
     def keeping(self, stays: Callable[[Source], Condition]) -> Self:
         """Return rules by which a row also stays while a condition is true of it."""
@@ -99,6 +98,11 @@ class Rules:
     def alias(self, name: str) -> Source:
         table = self.plan.tables[name]
         return Source(table, table.sql.alias())
+
+    def twin(self, name: str) -> Source:
+        """Return an alias that is the same each time, and so costs nothing."""
+        table = self.plan.tables[name]
+        return Source(table, table.twin)
 
     # States
 
@@ -238,7 +242,8 @@ class Rules:
         for link in self.plan.whole_links:
             if link.child != rows.name:
                 continue
-            owner = self._owner_alias(link.parent)
+            # No subquery lies within its like: a whole table's parts form no cycle.
+            owner = self.twin(link.parent)
             ways = list(self._bound(owner))
             if link.parent in self.plan.graph.profile.whole:
                 ways.append(self.without_keepers().expired(owner))

@@ -62,6 +62,10 @@ class Table:
         return first
 
     @functools.cached_property
+    def twin(self) -> sa.FromClause:
+        return self.sql.alias()
+
+    @functools.cached_property
     def flag(self) -> flags.Flag:
         return flags.flag_of(self.columns)
 

@@ -53,6 +53,8 @@ class Matching(Variation):
 
 
 class _Narrowed(Rules):
+    # The caller hears only how many rows of the one table went.
+    accounts_for_parts = False
     matching: Callable[[sa.FromClause], Condition]
 
     def selected(self, rows: Source) -> Condition:

@@ -177,7 +177,7 @@ class Removal:
 
     def _delete_unread(self, table: str, where: Condition, by: Columns) -> None:
         rows = self._selection(table, where, by, self._room)
-        locked = unread.lock(self.connection, self._rules, rows)
+        locked = unread.vet(self.connection, self._rules, rows)
         count = self.delete_matching(table, where, by)
         if locked not in (None, count):
             raise Conflict(_CHANGED)

@@ -44,22 +44,41 @@ def lock_shuts_out(rules: Rules, link: Link) -> bool:
     return is_enforced(rules, link) and next(guards, None) is None
 
 
-def lock(connection: sa.Connection, rules: Rules, rows: Selection) -> int | None:
-    """Lock rows and see that no cascade would start from them. Return their number.
+def vet(connection: sa.Connection, rules: Rules, rows: Selection) -> int | None:
+    """See that no cascade would start from rows, and lock them so that none comes to.
 
-    Return None, and lock nothing, if the DELETE is as safe by itself.
+    Return their number, or None if their DELETE is as safe without a lock.
     """
     acting = [link for link in rules.plan.links_to(rows.table.name) if link.on_delete]
-    if not acting and not rules.dialect.locks_before_deleting:
+    needs_lock = rules.dialect.locks_before_deleting or not all(
+        _may_cascade(rules, link) for link in acting
+    )
+    if not acting and not needs_lock:
         return None
     parents = rules.source(rows.table.name)
     each: Query = sa.select(sa.literal_column("1")).select_from(parents.sql)
-    locking = sa.select(sa.func.count()).select_from(rows.locking(each).subquery())
-    count = connection.execute(locking).scalar_one()
-    each = rules.dialect.select_by(each.where(rows.where), rows.table, rows.by)
+    count = None
+    if needs_lock:
+        locked = rows.locking(each).subquery()
+        counting = sa.select(sa.func.count()).select_from(locked)
+        count = connection.execute(counting).scalar_one()
     for link in acting:
-        referrers = rules.alias(link.child)
-        query = each.join(referrers.sql, rules.joined(link, referrers, parents))
+        referrers = rules.twin(link.child)
+        query = rules.dialect.select_by(each.where(rows.where), rows.table, rows.by)
+        query = query.join(referrers.sql, rules.joined(link, referrers, parents))
         if connection.execute(query.limit(1)).first():
             raise Conflict(f"a row refers by {link}")
     return count
+
+
+def _may_cascade(rules: Rules, link: Link) -> bool:
+    """Whether a row that comes to refer by a link, after the look, may go uncounted.
+
+    Had it come a moment earlier, it would have gone as a part.
+    """
+    return (
+        not rules.accounts_for_parts
+        and link.on_delete == "CASCADE"
+        and rules.carries_all(link)
+        and rules.plan.is_leaf(link.child)
+    )

@@ -90,3 +90,60 @@ class TestBacklog(DatabaseTestCase):
 
         gone = {str(number) for number in range(15, 30)} - set(self.zones.names())
         self.assertEqual({"15", "28"}, gone)
+
+
+class TestLateReferrers(DatabaseTestCase):
+    """Between the look for referrers and the DELETE, only a part may come to refer."""
+
+    backends = ("mysql", "postgresql")
+
+    def setUp(self):
+        super().setUp()
+        self.zones = Zones(self.engine)
+        self.live, self.old = self.zones.add("live"), self.zones.add("old", 1)
+        self.service = sa.create_engine(self.url, poolclass=sa.NullPool)
+
+    def insert_before_the_delete(self, table, **values):
+        """Return a list that comes to say whether the row went in."""
+        results = []
+        parent = RECORDSETS.select().where(RECORDSETS.c.id == self.old)
+
+        @sa.event.listens_for(self.engine, "before_cursor_execute")
+        def listen(connection, cursor, statement, *rest):
+            if "DELETE FROM recordsets" in statement and not results:
+                with self.service.begin() as other:
+                    free = other.execute(parent.with_for_update(skip_locked=True)).all()
+                    if free:
+                        other.execute(table.insert(), values)
+                results.append(bool(free))
+
+        return results
+
+    def test_a_row_that_would_hold_is_kept_out(self):
+        refers = sa.ForeignKey(RECORDSETS.c.id, ondelete="CASCADE")
+        bills = sa.Table("bills", sa.MetaData(), sa.Column("recordset", refers))
+        bills.create(self.engine)
+        went_in = self.insert_before_the_delete(bills, recordset=self.old)
+
+        self.assertEqual(1, Storage(self.engine).purge_domains(ADMIN, _DELETED))
+
+        self.assertEqual([False], went_in)
+
+    def insert_a_stray_record(self):
+        stray = {"id": key(1), "zone_id": self.live, "recordset_id": self.old}
+        return self.insert_before_the_delete(RECORDS, **stray)
+
+    def test_a_part_is_kept_out_where_parts_are_reported(self):
+        went_in = self.insert_a_stray_record()
+
+        report = Storage(self.engine).remove_deleted_rows(ADMIN, 0)
+
+        self.assertEqual(([False], 3), (went_in, report.total))
+
+    def test_a_part_never_outlasts_its_owner(self):
+        went_in = self.insert_a_stray_record()
+
+        self.assertEqual(1, Storage(self.engine).purge_domains(ADMIN, _DELETED))
+
+        self.assertEqual(1, len(went_in))
+        self.assertEqual([(self.live,)], self.zones.rows(RECORDS.c.id))
