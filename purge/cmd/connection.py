@@ -42,6 +42,25 @@ def find_url(given: str | None, configuration: Configuration) -> sa.URL:
             else "no database is named; give --config-file, --connection or"
             " OS_DATABASE__CONNECTION"
         )
+    return _with_parameters(text, section, configuration)
+
+
+def find_api_url(configuration: Configuration) -> sa.URL | None:
+    """Return the URL of Nova's API database, or None if none is configured."""
+    text = os.environ.get("OS_API_DATABASE__CONNECTION")
+    text = text or configuration.get("api_database", "connection")
+    return _with_parameters(text, "api_database", configuration) if text else None
+
+
+def cell_url(text: str, configuration: Configuration) -> sa.URL:
+    """Return a cell's URL, to which Nova adds the parameters of ``[database]``.
+
+    :param text: the URL that the API database lists, with any template filled in
+    """
+    return _with_parameters(text, "database", configuration)
+
+
+def _with_parameters(text: str, section: str, configuration: Configuration) -> sa.URL:
     parameters = configuration.get(section, "connection_parameters") or ""
     return parse_url(text).update_query_string(parameters)
 
