@@ -1,15 +1,26 @@
-"""Reads a service's configuration files as they are, for the few options we need."""
+"""Resolves a service's options from its files and the environment, as oslo.config does.
+
+oslo.config itself needs the service's option definitions, fails on a byte-order
+mark and on a ``$`` in a password, and its import would add a seventh to an idle run.
+"""
 
 import codecs
+import logging
 import os
 import pathlib
 import re
-from collections.abc import Iterable, Iterator
+import string
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from oslo_config import iniparser
 
 from purge.exception import InvalidInput
+
+LOG = logging.getLogger(__name__)
+
+#: A section, and the name of an option in it.
+Option = tuple[str, str]
 
 _LARGEST_FILE = 10 * 2**20
 _MARKS = {
@@ -18,9 +29,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# oslo.config's $$, \$, $name, ${name} and ${section.name}.
-_VARIABLE = re.compile(r"[$\\]\$|\$(?P<bare>[A-Za-z_]\w*)|\$\{(?P<braced>[\w.:]+)\}")
-_DEEPEST_VARIABLE = 10
+_DEEPEST_VARIABLE = 20
+_DATABASE_SECTIONS = ("database", "api_database", "storage:sqlalchemy")
+# The services have these in [DEFAULT], and never read them from another section.
+_SERVICE_DEFAULTS = ("state_path", "pybasedir", "host", "my_ip")
+# A variable with no value stays between two NULs until its place in a URL is known.
+_UNSET = re.compile(r"\0(\$[^\0]*)\0")
+_SCHEME = re.compile(r"^[^:/@]*://")
+_PASSWORD = re.compile(r":.*@|(?:^|[?&])\w*(?:pass|pwd)\w*=[^&]*", re.DOTALL | re.I)
 
 
 class Source(NamedTuple):
@@ -29,58 +45,162 @@ class Source(NamedTuple):
 
 
 class Configuration:
-    """The options of several files. Of two values, the later one counts."""
+    """The options of the environment, else of the last file that has them.
 
-    def __init__(self, sources: Iterable[Source] = ()) -> None:
-        self.files = [path for source in sources for path in _files(source)]
-        self._options: dict[str, dict[str, list[str]]] = {}
-        for path in self.files:
-            _Parser(self._options).read(path)
+    :param sources: what the command line names, in its order
+    :param defaults: what was found by searching, which the sources override
+    """
+
+    def __init__(
+        self, sources: Iterable[Source] = (), defaults: Sequence[Source] = ()
+    ) -> None:
+        sources = list(sources)
+        folders = [it for it in _folders_beside(sources) if it not in defaults]
+        self._beside = [_File(path) for it in folders for path in _files(it)]
+        others = [_File(path) for it in (*defaults, *sources) for path in _files(it)]
+        self._files = [*self._beside, *others]
+        self._warned: set[str] = set()
+        self.files = [file.path for file in self._files]
 
     def sections(self) -> list[str]:
-        return list(self._options)
+        return list(dict.fromkeys(s for file in self._files for s in file.sections))
 
     def names(self, section: str) -> list[str]:
-        return list(self._options.get(section, ()))
+        options = (option for file in self._files for option in file.in_any_case)
+        return list(dict.fromkeys(name for place, name in options if place == section))
 
-    def get(self, section: str, name: str) -> str | None:
-        values = self.get_all(section, name)
-        return values[-1] or None if values else None
+    def has(self, section: str, name: str) -> bool:
+        """Say whether oslo.config would find the option set, even to nothing."""
+        return bool(self._raw([(section, name)], any_case=False))
 
-    def get_all(self, section: str, name: str) -> list[str]:
-        """Return each value of an option that may be given several times."""
-        values = [self._expand(v, section) for v in self._raw(section, name)]
-        if any(re.search("[\udc80-\udcff]", value) for value in values):
-            raise InvalidInput(
-                f"[{section}] {name} has characters in an unknown encoding; save the"
-                " configuration file as UTF-8"
-            )
+    @property
+    def has_other_sources(self) -> bool:
+        """Whether the service also asks a ``config_source``, which we cannot."""
+        return any(self._raw([("default", "config_source")], any_case=False)[-1:])
+
+    def get(self, section: str, name: str, *deprecated: Option) -> str | None:
+        """Return an option's value, or None if it is unset or empty.
+
+        :param deprecated: its older spellings, which count in files only
+        :raises InvalidInput: if it uses a variable whose value only the service knows
+        """
+        values = self._values([(section, name), *deprecated], slice(-1, None), True)
+        return values[0] or None if values else None
+
+    def get_all(
+        self, section: str, name: str, *deprecated: Option, strict: bool = True
+    ) -> list[str]:
+        """Return each value of an option that may be given several times.
+
+        :param deprecated: its older spellings, which count in files only
+        :param strict: refuse a variable that is not set, rather than leave it as text
+        """
+        return self._values([(section, name), *deprecated], slice(None), strict)
+
+    def warn(self, message: str) -> None:
+        """Log a warning once, however often its option is read."""
+        if message not in self._warned:
+            self._warned.add(message)
+            LOG.warning("%s", message)
+
+    def _values(
+        self, spellings: list[Option], wanted: slice, strict: bool
+    ) -> list[str]:
+        section, name = spellings[0]
+        # A name in another case must not override one that the service reads.
+        any_case = not self._raw(spellings, any_case=False)
+        values = []
+        for raw in self._raw(spellings, any_case)[wanted]:
+            value = self._expand(raw, spellings[:1], any_case)
+            if strict:
+                self._refuse_unset_variables(value, f"[{section}] {name}")
+            if re.search("[\udc80-\udcff]", value):
+                raise InvalidInput(
+                    f"[{section}] {name} has characters in an unknown encoding; save"
+                    " the configuration file as UTF-8"
+                )
+            values.append(_UNSET.sub(r"\1", value))
         return values
 
-    def _raw(self, section: str, name: str) -> list[str]:
-        return self._options.get(section, {}).get(name, [])
+    def _raw(self, spellings: list[Option], any_case: bool) -> list[str]:
+        if (value := os.environ.get(environment_name(*spellings[0]))) is not None:
+            return [value]
+        return [v for file in self._files for v in file.values(spellings, any_case)]
 
-    def _expand(self, value: str, section: str, depth: int = 0) -> str:
+    def overruled_beside(self, section: str, name: str) -> str | None:
+        """Return a file of a ``.conf.d`` folder whose value a named file overrides."""
+        option = [(section, name)]
+        if environment_name(section, name) not in os.environ:
+            for file in reversed(self._beside):
+                if values := list(file.values(option, any_case=False)):
+                    counts = values[-1] == self._raw(option, any_case=False)[-1]
+                    return None if counts else file.path
+        return None
+
+    def _expand(self, value: str, chain: list[Option], any_case: bool) -> str:
+        """Fill in the variables of the option at the end of a chain of them."""
+
         def replacement(match: re.Match[str]) -> str:
-            variable = match["bare"] or match["braced"]
+            variable = match["named"] or match["braced"]
             if variable is None:
                 return "$"
-            group, _, name = variable.lower().rpartition(".")
-            for place in [group] if group else [section, "default"]:
-                if (found := self._raw(place, name)) and depth < _DEEPEST_VARIABLE:
-                    return self._expand(found[-1], place, depth + 1)
-            # It names no option, so it is a password's own dollar sign.
-            return match[0]
+            for option in _meanings(variable, chain[-1][0]):
+                found = self._raw([option], False) or self._raw([option], any_case)
+                if found and option not in chain and len(chain) < _DEEPEST_VARIABLE:
+                    return self._expand(found[-1], [*chain, option], any_case)
+            return f"\0{match[0]}\0"
 
-        return _VARIABLE.sub(replacement, value)
+        return _Template.pattern.sub(replacement, value.replace("\\$", "$$"))
+
+    def _refuse_unset_variables(self, value: str, where: str) -> None:
+        # In a password, a variable that is not set is the password's own dollar sign.
+        if unset := _UNSET.search(_PASSWORD.sub("", _SCHEME.sub("", value))):
+            raise InvalidInput(
+                f"{where} uses {unset[1]}, to which no file or environment variable"
+                " gives a value, and the service's defaults are not known here; set"
+                " that option, or write its value out (a dollar sign is $$)"
+            )
+        if _UNSET.search(value) and self.has_other_sources:
+            raise InvalidInput(
+                f"the password in {where} uses a variable that config_source may"
+                " supply, which is not read here; write the password out (a dollar"
+                " sign is $$)"
+            )
 
 
-class _Parser(iniparser.BaseParser):  # type: ignore[misc, unused-ignore]
-    def __init__(self, options: dict[str, dict[str, list[str]]]) -> None:
-        self._options = options
-        self._section: dict[str, list[str]] | None = None
+def environment_name(section: str, name: str) -> str:
+    """Return the environment variable that overrides an option."""
+    return f"OS_{section}__{name}".upper()
 
-    def read(self, path: str) -> None:
+
+class _Template(string.Template):
+    idpattern = r"[_a-z][._a-z0-9]*"
+
+
+def _meanings(variable: str, section: str) -> list[Option]:
+    """Return the options that a variable may stand for, the likeliest first."""
+    group, dot, name = variable.partition(".")
+    if dot:
+        return [(group, name)]
+    own, general = (section, variable), ("default", variable)
+    if section not in _DATABASE_SECTIONS:
+        return [own, general]
+
+    from oslo_db import options
+
+    # oslo.config looks in the option's own section only for what is defined there.
+    if any(opt.dest == variable for opt in options.database_opts):
+        return [own]
+    return [general] if variable in _SERVICE_DEFAULTS else [general, own]
+
+
+class _File(iniparser.BaseParser):  # type: ignore[misc, unused-ignore]
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.sections: list[str] = []
+        self.in_any_case: dict[Option, list[str]] = {}
+        self._exact: dict[Option, list[str]] = {}
+        self._section = ""
         try:
             self.parse(re.split(r"\r\n|\r|\n", _text(path)))
         except iniparser.ParseError as error:
@@ -90,13 +210,38 @@ class _Parser(iniparser.BaseParser):  # type: ignore[misc, unused-ignore]
                 " must be a [section], a name = value, or a # comment"
             ) from None
 
+    def values(self, spellings: list[Option], any_case: bool) -> Iterator[str]:
+        """Yield an option's values. The last one counts: that of its first spelling."""
+        for section, name in reversed(spellings):
+            if any_case:
+                yield from self.in_any_case.get((section.lower(), name.lower()), ())
+            else:
+                yield from self._exact.get((section.lower(), name), ())
+
     def new_section(self, section: str) -> None:
-        self._section = self._options.setdefault(section.strip().lower(), {})
+        self._section = section
+        self.sections.append(section.strip().lower())
 
     def assignment(self, key: str, value: list[str]) -> None:
-        if self._section is None:
+        if not self._section:
             raise self.parse_exc("an option comes before any section", self.lineno, "")
-        self._section.setdefault(key.lower(), []).append("\n".join(value).strip())
+        text, section = "\n".join(value).strip("\n"), self._section.lower()
+        self.in_any_case.setdefault((section.strip(), key.lower()), []).append(text)
+        # oslo.config takes any case in a section's name, except for this one.
+        if section != "default" or self._section == "DEFAULT":
+            self._exact.setdefault((section, key), []).append(text)
+
+
+def _folders_beside(sources: Sequence[Source]) -> list[Source]:
+    """Return the ``.conf.d`` folders that a service with these files would read."""
+    if any(source.is_directory for source in sources):
+        return []
+    folders = []
+    for source in sources:
+        file = pathlib.Path(os.path.abspath(os.path.expanduser(source.path)))
+        # The project's, then the program's: glance.conf.d, glance-api.conf.d.
+        folders += [f"{file.parent / file.parent.name}.conf.d", f"{file}.d"]
+    return [Source(it, True) for it in dict.fromkeys(folders) if os.path.isdir(it)]
 
 
 def _files(source: Source) -> Iterator[str]:
@@ -108,7 +253,8 @@ def _files(source: Source) -> Iterator[str]:
         names = sorted(os.listdir(path))
     except OSError as error:
         raise InvalidInput(
-            f"cannot read the folder {path} ({error.strerror}); check --config-dir"
+            f"cannot read the folder {path} ({error.strerror}); check --config-dir,"
+            " and run as a user who may read it"
         ) from None
     wanted = (name for name in names if name.endswith(".conf") and name[0] != ".")
     yield from (os.path.join(path, name) for name in wanted)

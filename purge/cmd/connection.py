@@ -9,47 +9,69 @@ from collections.abc import Iterator
 import sqlalchemy as sa
 
 from purge.cmd import start_up
-from purge.cmd.config import Configuration
+from purge.cmd.config import Configuration, environment_name
 from purge.db import dialects, faults, urls
 from purge.db.urls import parse_url
 from purge.exception import DatabaseError, InvalidInput
 
-# Designate's own section first: its [database] may be left over from a template.
-_OPTIONS = [
-    ("storage:sqlalchemy", "connection"),
-    ("database", "connection"),
-    ("database", "sql_connection"),
+_MAIN = "database"
+_API = "api_database"
+_DESIGNATE = "storage:sqlalchemy"
+_CONNECTION = "connection"
+_PARAMETERS = "connection_parameters"
+# oslo.db no longer reads these, so they never override the present name.
+_DEPRECATED = (
     ("default", "sql_connection"),
+    ("database", "sql_connection"),
     ("sql", "connection"),
-]
+)
 
 
 def find_url(given: str | None, configuration: Configuration) -> sa.URL:
-    """Return the URL from ``--connection``, else the environment, else the files."""
+    """Return the URL from ``--connection``, else the environment, else the files.
+
+    :param given: the value of ``--connection``, which is used as it is
+    :raises InvalidInput: if it is not set, or only the service can know its value
+    """
     if given is not None:
         return parse_url(given)
-    text, section = os.environ.get("OS_DATABASE__CONNECTION"), "database"
-    for place, name in () if text else _OPTIONS:
-        if text := configuration.get(place, name):
-            section = place
-            break
-    if not text:
-        files = ", ".join(configuration.files)
+    if text := _designate_connection(configuration):
+        # Designate now takes them from [database], and once took them from its own.
+        section = _MAIN if configuration.has(_MAIN, _PARAMETERS) else _DESIGNATE
+        return _with_parameters(text, section, configuration)
+    if configuration.has(_MAIN, _CONNECTION):
+        text = _connection(_MAIN, configuration)
+    elif configuration.has_other_sources:
+        raise _from_another_source(_MAIN)
+    else:
+        text = configuration.get(_DESIGNATE, _CONNECTION)
+        text = text or configuration.get(_MAIN, _CONNECTION, *_DEPRECATED)
+    if text:
+        return _with_parameters(text, _MAIN, configuration)
+    if (variable := environment_name(_MAIN, _CONNECTION)) in os.environ:
         raise InvalidInput(
-            f"there is no [database] connection in {files}; name the service's own"
-            " configuration file, or give --connection"
-            if files
-            else "no database is named; give --config-file, --connection or"
-            " OS_DATABASE__CONNECTION"
+            f"{variable} is empty, and overrides the files; unset it, or give it a URL"
         )
-    return _with_parameters(text, section, configuration)
+    files = ", ".join(configuration.files)
+    raise InvalidInput(
+        f"there is no [database] connection in {files}; name the service's own"
+        " configuration file, or give --connection"
+        if files
+        else f"no database is named; give --config-file, --connection or {variable}"
+    )
 
 
 def find_api_url(configuration: Configuration) -> sa.URL | None:
-    """Return the URL of Nova's API database, or None if none is configured."""
-    text = os.environ.get("OS_API_DATABASE__CONNECTION")
-    text = text or configuration.get("api_database", "connection")
-    return _with_parameters(text, "api_database", configuration) if text else None
+    """Return the URL of Nova's API database, or None if none is configured.
+
+    :raises InvalidInput: if only the service can know its value
+    """
+    if configuration.has_other_sources and not configuration.has(_API, _CONNECTION):
+        if _API in configuration.sections():
+            raise _from_another_source(_API)
+        return None
+    text = _connection(_API, configuration)
+    return _with_parameters(text, _API, configuration) if text else None
 
 
 def cell_url(text: str, configuration: Configuration) -> sa.URL:
@@ -57,12 +79,61 @@ def cell_url(text: str, configuration: Configuration) -> sa.URL:
 
     :param text: the URL that the API database lists, with any template filled in
     """
-    return _with_parameters(text, "database", configuration)
+    return _with_parameters(text, _MAIN, configuration)
+
+
+def _designate_connection(configuration: Configuration) -> str | None:
+    overridden = os.environ.get(environment_name(_MAIN, _CONNECTION))
+    if overridden or not configuration.has(_DESIGNATE, _CONNECTION):
+        return None
+    text = _connection(_DESIGNATE, configuration)
+    # Every release migrates this database, and [database] may be left over from a
+    # template. But a recent release runs on [database] if that is set.
+    others = configuration.get_all(_MAIN, _CONNECTION, strict=False)
+    if text and others and others[-1] not in ("", text):
+        configuration.warn(
+            f"[{_DESIGNATE}] and [{_MAIN}] have different connections; the first is"
+            " used here, but a recent Designate uses the second, so remove the one"
+            " that is stale"
+        )
+    return text
+
+
+def _connection(section: str, configuration: Configuration) -> str | None:
+    if path := configuration.overruled_beside(section, _CONNECTION):
+        configuration.warn(
+            f"--config-file overrides the [{section}] connection in {path}; if the"
+            " service starts without --config-file, add --config-dir"
+            f" {os.path.dirname(path)}"
+        )
+    return configuration.get(section, _CONNECTION)
 
 
 def _with_parameters(text: str, section: str, configuration: Configuration) -> sa.URL:
-    parameters = configuration.get(section, "connection_parameters") or ""
-    return parse_url(text).update_query_string(parameters)
+    url = parse_url(text)
+    if not configuration.has(section, _PARAMETERS):
+        if configuration.has_other_sources:
+            configuration.warn(
+                f"config_source is not read here; if it supplies [{section}]"
+                f" {_PARAMETERS}, set {environment_name(section, _PARAMETERS)} too"
+            )
+        # Where the service reads the connection, a name in another case is nothing.
+        if configuration.has(section, _CONNECTION):
+            return url
+    parameters = configuration.get(section, _PARAMETERS) or ""
+    added = url.set(query={}).update_query_string(parameters).normalized_query
+    for name, values in added.items():
+        # oslo.db appends. A cell's template may have been filled with these already.
+        if url.normalized_query.get(name, ())[-len(values) :] != values:
+            url = url.update_query_pairs([(name, it) for it in values], append=True)
+    return url
+
+
+def _from_another_source(section: str) -> InvalidInput:
+    return InvalidInput(
+        f"[{section}] connection may come from config_source, which is not read here;"
+        f" set {environment_name(section, _CONNECTION)} to the service's URL"
+    )
 
 
 @contextlib.contextmanager

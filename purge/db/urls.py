@@ -1,9 +1,14 @@
 """From the text of a connection URL to an engine. No message shows a password."""
 
+import functools
+import logging
+
 import sqlalchemy as sa
 
 from purge.db import dialects, faults
 from purge.exception import InvalidInput
+
+LOG = logging.getLogger(__name__)
 
 #: Short, since a person may be waiting on a mistyped URL.
 CONNECT_SECONDS = 5
@@ -34,6 +39,10 @@ def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
     """
     dialect = dialects.for_url(url)
     dialect.verify_exists(url)
+    plugins = [it for it in url.normalized_query.get("plugin", ()) if _can_load(it)]
+    url = url.difference_update_query(["plugin"]).update_query_pairs(
+        [("plugin", name) for name in plugins]
+    )
     try:
         engine = sa.create_engine(
             dialect.prepare_url(url, CONNECT_SECONDS),
@@ -61,6 +70,17 @@ def create_engine(url: sa.URL, connections: int = 1) -> sa.Engine:
     return engine
 
 
+@functools.cache
+def _can_load(plugin: str) -> bool:
+    # The service's environment may have one that ours lacks, such as a query counter.
+    try:
+        sa.dialects.plugins.load(plugin)
+    except (sa.exc.NoSuchModuleError, ImportError):
+        LOG.warning("skipping the URL's plugin %r, which is not installed", plugin)
+        return False
+    return True
+
+
 def refused_option(error: Exception, url: sa.URL) -> InvalidInput:
     # PyMySQL's words, at MySQL's default kind of login over a line without TLS.
     if "'cryptography' package is required" in str(error):
@@ -68,6 +88,9 @@ def refused_option(error: Exception, url: sa.URL) -> InvalidInput:
             "logging in to this server needs a package that is not installed; run:"
             " pip install cryptography"
         )
+    remedy = "correct it"
+    if repeated := [k for k, values in url.normalized_query.items() if values[1:]]:
+        remedy = f"give {repeated[0]} once, in the URL or in connection_parameters"
     return InvalidInput(
-        f"the driver refuses the URL ({faults.cause(error, url)}); correct it"
+        f"the driver refuses the URL ({faults.cause(error, url)}); {remedy}"
     )

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import logging.handlers
 import os
 import re
 import threading
@@ -23,10 +24,15 @@ from purge.service.storage import Storage
 
 # Two tasks, and a call from elsewhere. The pool opens more when it must.
 _CALLS_AT_ONCE = 3
+_EARLY_WARNINGS = 1000
 
 
 def run(args: argparse.Namespace) -> None:
     """Serve until a signal ends the process."""
+    # The log is set up last, so that a refusal is one line. Warnings wait for it.
+    early = logging.handlers.BufferingHandler(_EARLY_WARNINGS)
+    early.setLevel(logging.WARNING)
+    logging.getLogger("purge").addHandler(early)
     configuration = Configuration(args.config)
     conf = _settings(configuration, debug=args.debug)
     own = conf[options.SECTION]
@@ -58,6 +64,9 @@ def run(args: argparse.Namespace) -> None:
         node = Node(tasks, central, coordinator, figures, stopping, transport, topic)
         launcher = service.ProcessLauncher(conf, restart_method="mutate", no_fork=True)
         logs.set_up(conf)
+        logging.getLogger("purge").removeHandler(early)
+        for record in early.buffer:
+            logging.root.handle(record)
         launcher.launch_service(node)
         launcher.wait()
 

@@ -4,12 +4,11 @@ oslo.config's own reader fails on a byte-order mark, and on a ``$`` in a passwor
 """
 
 import os
-from collections.abc import Iterator
 from typing import Any
 
 from oslo_config import cfg
 
-from purge.cmd.config import Configuration
+from purge.cmd.config import Configuration, Option
 from purge.exception import InvalidInput
 
 PROJECT = "purge"
@@ -37,10 +36,12 @@ class Settings(cfg.ConfigOpts):
         is_new: bool = super().register_opt(opt, group, cli, **keywords)
         section = getattr(group, "name", group) or "DEFAULT"
         if is_new and opt.dest not in _NOT_READ:
-            for place, name in _spellings(opt, section):
-                if values := given(self._configuration, place, name):
-                    self.set_text(opt, group, values, f"[{place}] {name}")
-                    break
+            deprecated = [
+                (old.group or section, old.name or opt.dest)
+                for old in opt.deprecated_opts
+            ]
+            if values := given(self._configuration, section, opt.dest, *deprecated):
+                self.set_text(opt, group, values, f"[{section}] {opt.dest}")
         return is_new
 
     def set_text(self, opt: cfg.Opt, group: Any, values: list[str], where: str) -> None:
@@ -61,11 +62,13 @@ class Settings(cfg.ConfigOpts):
         return found
 
 
-def given(configuration: Configuration, section: str, name: str) -> list[str]:
+def given(
+    configuration: Configuration, section: str, name: str, *deprecated: Option
+) -> list[str]:
     """Return an option's values from the environment, else from the files."""
-    if value := os.environ.get(f"OS_{section}__{name}".upper()):
-        return [value]
-    values = configuration.get_all(section.lower(), name.lower())
+    # The libraries register much that is never used, such as a lock_path under the
+    # service's $state_path, and any of their options may be a secret.
+    values = configuration.get_all(section, name, *deprecated, strict=False)
     return values if values and values[-1] else []
 
 
@@ -77,9 +80,3 @@ def require_known(configuration: Configuration, section: str, known: list[str]) 
                 f"[{section}] has no option {name!r}; its options are"
                 f" {', '.join(known)}"
             )
-
-
-def _spellings(opt: cfg.Opt, section: str) -> Iterator[tuple[str, str]]:
-    yield section, opt.dest
-    for old in opt.deprecated_opts:
-        yield old.group or section, old.name or opt.dest

@@ -14,13 +14,12 @@ def configuration(
     given = [*args.config, *args.service_config]
     # A database named by hand must not be paired with this host's API database.
     found = [] if args.connection is not None else _defaults(service, programs, given)
-    sources = [*found, *given]
-    if not sources and args.connection is None and not _in_environment():
+    if not (found or given) and args.connection is None and not _in_environment():
         raise InvalidInput(
             f"found no {programs[0].removesuffix('-manage')}.conf in /etc/{service}/"
             f" or ~/.{service}/; give --config-file, --config-dir or --connection"
         )
-    return Configuration(sources)
+    return Configuration(given, defaults=found)
 
 
 def _defaults(

@@ -7,8 +7,9 @@ import os
 from collections.abc import Iterator
 
 from purge.cmd import logs, text
-from purge.cmd.config import Configuration
+from purge.cmd.config import Configuration, Option
 from purge.cmd.dropins.exits import Failure
+from purge.exception import InvalidInput
 
 LOG = logging.getLogger(__name__)
 
@@ -93,8 +94,17 @@ def applied(
                 file.close()
 
 
+def _get(configuration: Configuration, name: str, *deprecated: Option) -> str | None:
+    try:
+        return configuration.get("DEFAULT", name, *deprecated)
+    except InvalidInput as error:
+        # Doubt about the log must not stop the purge.
+        LOG.warning("%s is ignored: %s", name, error)
+        return None
+
+
 def _is_on(configuration: Configuration, name: str, *, default: bool = False) -> bool:
-    value = configuration.get("default", name)
+    value = _get(configuration, name)
     return default if value is None else value.lower() in ("true", "yes", "on", "1")
 
 
@@ -102,9 +112,8 @@ def _open(
     args: argparse.Namespace, configuration: Configuration, program: str
 ) -> logging.Handler | None:
     def option(name: str) -> str | None:
-        old_name = name.replace("_", "")
-        configured = (configuration.get("default", it) for it in (name, old_name))
-        return getattr(args, name) or next(filter(None, configured), None)
+        deprecated = ("DEFAULT", name.replace("_", ""))
+        return getattr(args, name) or _get(configuration, name, deprecated)
 
     name, folder = option("log_file"), option("log_dir")
     if not name and not folder:

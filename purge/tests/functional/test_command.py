@@ -70,6 +70,72 @@ class TestOnEachBackend(Volumes):
         self.assertLeft(volumes=[0])
 
 
+class TestSettings(Volumes):
+    def purge(self, **variables):
+        environment = {"OS_DATABASE__CONNECTION": self.url, **variables}
+        return base.manage("db", "purge", 30, "--format=json", environment=environment)
+
+    def test_variables_and_pacing_from_the_environment(self):
+        done = self.purge(
+            OS_DATABASE__CONNECTION="$cloud.url",
+            OS_CLOUD__URL=self.url,
+            OS_PURGE__BATCH_SIZE="1",
+        )
+        self.assertGreaterEqual(json.loads(done.stdout)["transactions"], 9)
+        self.assertLeft(volumes=[0])
+
+    def test_a_default_of_the_service_is_refused(self):
+        done = self.purge(OS_DATABASE__CONNECTION_PARAMETERS="ssl_ca=$state_path/ca")
+        self.assertRefused("uses $state_path", done)
+        self.assertLeft(volumes=[*range(10)])
+
+    def test_a_plugin_that_is_not_installed_is_skipped(self):
+        done = self.purge(OS_DATABASE__CONNECTION_PARAMETERS="plugin=dbcounter")
+        self.assertEqual(1, done.stderr.count("plugin 'dbcounter'"), done.stderr)
+        self.assertLeft(volumes=[0])
+
+
+class TestPostgresqlParameters(Volumes):
+    backends = ("postgresql",)
+
+    def run_sql(self, statement):
+        with self.engine.begin() as connection:
+            return connection.exec_driver_sql(statement).rowcount
+
+    def test_the_search_path_of_the_environment_chooses_the_schema(self):
+        self.run_sql("CREATE SCHEMA service")
+        self.addCleanup(self.run_sql, "DROP SCHEMA service CASCADE")
+        self.run_sql("CREATE TABLE service.volumes (LIKE volumes INCLUDING ALL)")
+        self.run_sql("INSERT INTO service.volumes SELECT * FROM volumes")
+        environment = {
+            "OS_DATABASE__CONNECTION": self.url,
+            "OS_DATABASE__CONNECTION_PARAMETERS": "options=-csearch_path=service",
+        }
+
+        base.manage("db", "purge", 30, environment=environment, check=True)
+
+        self.assertEqual(0, self.run_sql("SELECT * FROM service.volumes"))
+        self.assertLeft(volumes=[*range(10)])
+
+
+class TestMysqlParameters(Volumes):
+    backends = ("mysql",)
+
+    def test_parameters_that_the_driver_refuses_are_not_dropped(self):
+        for words, parameters in [
+            ("refuses the URL", f"ssl_ca={self.folder()}/missing.pem"),
+            ("give charset once", "charset=utf8&charset=latin1"),
+            ("?charset", "?charset=utf8"),
+        ]:
+            environment = {
+                "OS_DATABASE__CONNECTION": self.url,
+                "OS_DATABASE__CONNECTION_PARAMETERS": parameters,
+            }
+            done = base.manage("db", "purge", 30, environment=environment)
+            self.assertRefused(words, done)
+        self.assertLeft(volumes=[*range(10)])
+
+
 class TestOnServers(Volumes):
     backends = ("mysql", "postgresql")
 

@@ -13,7 +13,7 @@ class TestDiscovery(base.HostTestCase):
         """Return the name of the missing database that the command tried to open."""
         error = self.run_line(line).err
         self.assertIn("SQLite file", error)
-        return error.split("'")[1]
+        return error.splitlines()[-1].split("'")[1]
 
     def name(self, path, name):
         self.configure(path, f"sqlite:///{name}")
@@ -56,6 +56,28 @@ class TestDiscovery(base.HostTestCase):
         line = "manila-manage --config-dir /etc/mine db purge"
         self.assertEqual("default-file", self.chosen(line))
 
+    def test_the_folder_beside_a_file_comes_before_those_that_are_searched_for(self):
+        self.configure("/var/mine/manila.conf")
+        line = "manila-manage --config-file /var/mine/manila.conf db purge"
+        for number, path in enumerate(
+            [
+                "/var/mine/manila.conf.d/0.conf",
+                "/etc/manila/manila.conf.d/0.conf",
+                "/var/mine/manila.conf",
+            ]
+        ):
+            self.name(path, f"db{number}")
+            self.assertEqual(f"db{number}", self.chosen(line))
+
+    def test_db_purge_reads_the_project_s_folder_and_then_the_program_s(self):
+        self.configure("/etc/glance/glance-api.conf")
+        line = "purge-manage --config-file /etc/glance/glance-api.conf db purge 1"
+        for name in "glance.conf.d/0.conf", "glance-api.conf.d/0.conf":
+            self.name(f"/etc/glance/{name}", name)
+            self.assertEqual(name, self.chosen(line))
+        self.name("/etc/glance/glance-api.conf", "file")
+        self.assertIn("add --config-dir", self.expect(2, line, "'file'").err)
+
     def test_options_count_before_the_service_s_name_and_after_it(self):
         self.name("/etc/a.conf", "a")
         self.name("/etc/b.conf", "b")
@@ -76,6 +98,19 @@ class TestDiscovery(base.HostTestCase):
     def test_no_file_at_all(self):
         self.expect(2, "cinder-manage db purge 1", "no cinder.conf in /etc/cinder/")
         self.expect(1, "glance-manage db purge", "no glance-api.conf in /etc/glance/")
+
+
+class TestNovaFolder(base.NovaTestCase):
+    backends = ("sqlite",)
+
+    def test_the_api_database_may_be_in_the_folder_beside_the_file(self):
+        self.configure("/etc/nova/nova.conf", self.cell.url)
+        self.configure("/etc/nova/nova.conf.d/api.conf", api=self.api.url)
+        self.add_instance("old", 40)
+        self.add_instance("live", None)
+        options = "--profile nova --config-file /etc/nova/nova.conf"
+        self.expect(0, f"purge-manage {options} db purge 30")
+        self.assert_api_has(["live"])
 
 
 class TestLogging(base.HostTestCase):
@@ -104,6 +139,13 @@ class TestLogging(base.HostTestCase):
     def test_a_log_that_cannot_be_opened_does_not_stop_the_purge(self):
         ran = self.expect(0, "cinder-manage --log-dir /var/missing db purge 1")
         self.assertIn("cannot write to", ran.err)
+        self.assertIn("Deleted 1 rows from", ran.err)
+
+    def test_a_log_under_a_default_of_the_service_does_not_stop_the_purge(self):
+        more = "log_dir = $state_path/log"
+        self.configure("/etc/cinder/cinder.conf", self.url, more=more)
+        ran = self.expect(0, "cinder-manage db purge 1")
+        self.assertIn("uses $state_path", ran.err)
         self.assertIn("Deleted 1 rows from", ran.err)
 
     def test_nodebug_overrides_the_file(self):
