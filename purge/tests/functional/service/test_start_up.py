@@ -50,6 +50,16 @@ class TestRefusals(ServiceTestCase):
         self.assertNotIn("sesame", service.log)
 
 
+class TestWarnings(ServiceTestCase):
+    backends = ["sqlite"]
+
+    def test_a_warning_from_before_the_log_was_set_up_reaches_it(self):
+        example.db_sync(self.engine)
+        service = self.start(GENERAL, url=f"{self.url}?plugin=dbcounter")
+        service.until_cycles(1, "database_purge")
+        self.assertEqual(1, service.log.count("plugin 'dbcounter'"), service.log)
+
+
 class TestConfiguration(testtools.TestCase):
     def setUp(self):
         super().setUp()
