@@ -30,6 +30,15 @@ class TooLarge(Conflict):
     """A transaction was rolled back: the server takes none of that size."""
 
 
+class NotCopied(Conflict):
+    """A transaction was rolled back: no true copy of one of its rows can be kept."""
+
+    def __init__(self, reason: str, row: str | None = None) -> None:
+        """``reason`` has the cause and the remedy; ``row`` names the row, if known."""
+        super().__init__(reason)
+        self.row = row
+
+
 class Session:
     def __init__(
         self,
@@ -152,6 +161,12 @@ class Session:
             with connection.begin():
                 self._dialect.begin(connection, write=write)
                 yield connection
+        except faults.ERRORS:
+            # SQLite keeps a transaction open when it refuses to commit it.
+            driver = None if connection.invalidated else connection.connection
+            if driver is not None and getattr(driver, "in_transaction", False):
+                driver.rollback()
+            raise
         finally:
             self.seconds = time.monotonic() - started
 

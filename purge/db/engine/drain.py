@@ -2,21 +2,25 @@
 
 import collections
 import functools
+import logging
 from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
+from purge.db import keys
 from purge.db.dialects.base import Values
 from purge.db.engine.batches import Batches
 from purge.db.engine.bulk import Bulk
 from purge.db.engine.facts import Facts
-from purge.db.engine.ledger import Ledger, Node
+from purge.db.engine.ledger import NODE, Ledger, Node
 from purge.db.engine.removal import Removal
-from purge.db.engine.schedule import Schedule, Unit
-from purge.db.session import Conflict, Session, TooLarge
+from purge.db.engine.schedule import Reason, Schedule, Unit
+from purge.db.session import Conflict, NotCopied, Session, TooLarge
 from purge.profiles.definition import Kind
 from purge.report import Report
 from purge.schema.graph import Link
+
+LOG = logging.getLogger(__name__)
 
 _KEYS_TO_NAME = 10
 
@@ -43,6 +47,8 @@ class Drain:
         self._ledger = ledger
         self._facts = facts
         self._schedule = Schedule(ledger)
+        #: For each table, why its first few families could not be copied.
+        self._warnings: dict[str, list[str]] = collections.defaultdict(list)
 
     def run(self) -> None:
         self._pacer.restart()
@@ -52,14 +58,33 @@ class Drain:
     def record_left(self, report: Report) -> None:
         for table in report.tables.values():
             table.busy, table.busy_keys, table.limited = 0, [], False
-        for name, busy, limited in self._schedule.left():
+        for name, reason, count in self._schedule.left():
             table = report.tables[name]
-            table.busy, table.limited = busy, limited > 0
-            identity = self._facts(name).identity
-            table.busy_keys = [
-                dict(zip(identity, map(str, node.row), strict=False))
-                for node in self._schedule.busy_roots(name, _KEYS_TO_NAME)
-            ]
+            if reason is Reason.BUSY:
+                roots = self._schedule.busy_roots(name, _KEYS_TO_NAME)
+                table.busy, table.busy_keys = count, list(map(self._key, roots))
+            elif reason is Reason.LIMIT:
+                table.limited = True
+            elif count > _KEYS_TO_NAME:
+                self._warnings[name].append(
+                    f"in all, {count:,} expired rows of {name} stay for rows that"
+                    " cannot be copied; correct those that are named, and run again"
+                )
+        for warnings in self._warnings.values():
+            for warning in (it for it in warnings if it not in report.warnings):
+                LOG.warning("%s", warning)
+                report.warnings.append(warning)
+
+    def _key(self, node: Node) -> dict[str, str]:
+        identity = self._facts(node.table).identity
+        return dict(zip(identity, map(str, node.row), strict=False))
+
+    def _leave_uncopied(self, roots: list[int], error: NotCopied) -> None:
+        self._schedule.postpone(roots, Reason.NOT_COPIED)
+        (root,) = self._ledger.nodes(f"SELECT {NODE} FROM node WHERE id = ?", roots[:1])
+        row = error.row or f"{root.table} ({keys.describe(self._key(root))})"
+        if len(warnings := self._warnings[root.table]) < _KEYS_TO_NAME:
+            warnings.append(f"a row of {row} stays, with its family: {error}")
 
     def _run_until_a_limit(self) -> str | None:
         """Remove unit after unit. Return the table whose limit stopped that, if any."""
@@ -73,7 +98,7 @@ class Drain:
                 if table := self._over_limit(unit.own):
                     if not self._batches.allowance(table, 1):
                         return table
-                    self._schedule.postpone(unit.roots, busy=False)
+                    self._schedule.postpone(unit.roots, Reason.LIMIT)
                     continue
             batch.append(unit)
             size += unit.size
@@ -99,7 +124,7 @@ class Drain:
                 self._commit(self._schedule.members(roots), own=own)
             except _Unavailable as conflict:
                 self._schedule.postpone(
-                    self._schedule.roots_of(conflict.nodes), busy=True
+                    self._schedule.roots_of(conflict.nodes), Reason.BUSY
                 )
                 continue
             except Conflict as conflict:
@@ -108,8 +133,10 @@ class Drain:
                     self._remove(units[len(units) // 2 :])
                 elif isinstance(conflict, TooLarge):
                     continue
+                elif isinstance(conflict, NotCopied):
+                    self._leave_uncopied(roots, conflict)
                 else:
-                    self._schedule.postpone(roots, busy=True)
+                    self._schedule.postpone(roots, Reason.BUSY)
             return
 
     def _remove_bulk(self, unit: Unit) -> None:

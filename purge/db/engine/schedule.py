@@ -5,6 +5,7 @@ need it. A unit is one family, or all the families of a cycle.
 """
 
 import collections
+import enum
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -18,8 +19,8 @@ _SCHEMA = [
     # The family of `root` can go only with that of `needs`, or after it.
     "CREATE TABLE arc (root INT, needs INT, PRIMARY KEY (root, needs)) WITHOUT ROWID",
     "CREATE INDEX arc_up ON arc (needs)",
-    # Roots that this run gives up on, because they are busy or for the limit.
-    "CREATE TABLE postponed (root INTEGER PRIMARY KEY, busy INT)",
+    # Roots that this run gives up on, each with its Reason.
+    "CREATE TABLE postponed (root INTEGER PRIMARY KEY, reason INT)",
     # What could have gone, before any limit.
     "CREATE TABLE free AS SELECT node FROM going",
 ]
@@ -53,6 +54,14 @@ INSERT OR IGNORE INTO postponed SELECT id, ?2 FROM waiting
 """
 
 _IDS = "(SELECT value FROM json_each(?))"
+
+
+class Reason(enum.IntEnum):
+    """Why a family that could have gone is left."""
+
+    LIMIT = 0
+    BUSY = 1
+    NOT_COPIED = 2
 
 
 class Unit(NamedTuple):
@@ -104,10 +113,10 @@ class Schedule:
     def mark_gone(self, nodes: Iterable[Node]) -> None:
         self._db.executemany("INSERT INTO gone VALUES (?)", ([n.id] for n in nodes))
 
-    def postpone(self, roots: Sequence[int], *, busy: bool) -> None:
+    def postpone(self, roots: Sequence[int], reason: Reason) -> None:
         """Give up on these families, and on all that need them."""
         self._any_postponed = True
-        self._db.execute(_POSTPONE, [json.dumps(roots), busy])
+        self._db.execute(_POSTPONE, [json.dumps(roots), reason])
 
     def is_postponed(self, roots: Sequence[int]) -> bool:
         query = "SELECT 1 FROM postponed WHERE root = ?"
@@ -120,24 +129,24 @@ class Schedule:
         self._db.execute("UPDATE node SET own = 0 WHERE tbl = ?", [table])
         self._ledger.solve()
 
-    def left(self) -> Iterator[tuple[str, int, int]]:
-        """Yield each table with rows that could have gone: its busy and other ones."""
-        yield from self._db.execute(
+    def left(self) -> Iterator[tuple[str, Reason, int]]:
+        """Yield the numbers of rows that could have gone, by table and reason."""
+        for table, reason, count in self._db.execute(
             """
-            SELECT tbl, sum(copies * busy), sum(copies * NOT busy) FROM (
-                SELECT tbl, copies, coalesce(busy, 0) AS busy
-                FROM free JOIN node ON id = free.node
-                LEFT JOIN family ON family.node = id LEFT JOIN postponed USING (root)
-                WHERE expired AND id NOT IN gone
-            ) GROUP BY tbl
-            """
-        )
+            SELECT tbl, coalesce(reason, ?), sum(copies)
+            FROM free JOIN node ON id = free.node
+            LEFT JOIN family ON family.node = id LEFT JOIN postponed USING (root)
+            WHERE expired AND id NOT IN gone GROUP BY 1, 2
+            """,
+            [Reason.LIMIT],
+        ):
+            yield table, Reason(reason), count
 
     def busy_roots(self, table: str, most: int) -> list[Node]:
         return self._ledger.nodes(
             f"SELECT {NODE} FROM postponed CROSS JOIN node ON id = root"
-            " WHERE busy AND tbl = ? LIMIT ?",
-            [table, most],
+            " WHERE reason = ? AND tbl = ? LIMIT ?",
+            [Reason.BUSY, table, most],
         )
 
     def _next_dependency(self, root: int, after: int) -> int | None:

@@ -6,6 +6,7 @@ import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition
 from purge.db.engine.selection import Selection
+from purge.report import Report
 from purge.schema.tables import Table
 
 
@@ -30,6 +31,14 @@ class Sink(abc.ABC):
     tables: frozenset[str]
     #: The tables of whose rows a dry run tells it.
     foresees: frozenset[str] = frozenset()
+    #: The tables with rows that stay because it could not copy them.
+    uncopied: set[str]
+
+    def record_uncopied(self, report: Report) -> None:
+        """Once a run has ended, count it as unfinished where rows had to stay."""
+        if self.uncopied:
+            report.complete = False
+            report.unfinished += sorted(self.uncopied - {*report.unfinished})
 
     def foresee(self, table: Table, where: Condition) -> None:  # noqa: B027
         """Learn of rows that a dry run finds would go, ``max_rows`` aside."""

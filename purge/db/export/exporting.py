@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime
-import logging
+import functools
 import os
 import pathlib
 import queue
@@ -10,23 +10,21 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import keys
+from purge.db import faults, keys
 from purge.db.dialects import copying
-from purge.db.dialects.base import Values
+from purge.db.dialects.base import Query, Values
 from purge.db.engine.runner import Variation
 from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
 from purge.db.export import folder, records
 from purge.db.export.writing import DataFile
 from purge.db.rules import Rules
-from purge.db.session import Conflict, Session
+from purge.db.session import NotCopied, Session
 from purge.report import Report
 from purge.schema.tables import Table
 
-LOG = logging.getLogger(__name__)
-
 _ROWS_IN_MEMORY = 200
-_OVERSIZED_TO_NAME = 10
+_REMEDY = "correct that, or purge it without --export"
 
 
 class Exporting(Variation):
@@ -40,12 +38,14 @@ class Exporting(Variation):
         folder.check_writable(self._directory)
         copier = copying.for_dialect(rules.dialect)
         session.read(copier.require_unicode)
+        session.read(copier.prepare)
         origin = session.read(lambda it: records.Origin.of(it, copier, report.profile))
         report.export = str(self._directory)
         if not report.dry_run:
             folder.prepare(self._directory)
-        with contextlib.closing(_Files(self._directory, origin, rules, report)) as sink:
+        with contextlib.closing(_Files(self._directory, origin, rules, copier)) as sink:
             yield [sink]
+        sink.record_uncopied(report)
 
 
 class _Files(Sink):
@@ -56,15 +56,15 @@ class _Files(Sink):
         directory: pathlib.Path,
         origin: records.Origin,
         rules: Rules,
-        report: Report,
+        copier: copying.Copier,
     ) -> None:
         self.tables = frozenset(rules.plan.purgeable)
+        self.uncopied = set()
         self.directory = directory
         self.origin = origin
-        self.copier = copying.for_dialect(rules.dialect)
-        self._report = report
+        self.copier = copier
+        self.select = functools.cache(self._select)
         self._idle: queue.SimpleQueue[DataFile] = queue.SimpleQueue()
-        self._oversized: set[str] = set()
 
     def begin(self, connection: sa.Connection) -> Delivery:
         return _Batch(connection, self)
@@ -86,19 +86,9 @@ class _Files(Sink):
         while not self._idle.empty():
             self._idle.get().close()
 
-    def too_large(self, table: Table, row: Values) -> Conflict:
-        values = dict(zip(table.sql.c.keys(), row, strict=True))
-        key = keys.describe({name: values[name] for name in table.key}) or "no key"
-        warning = (
-            f"a row of {table.name} ({key}) stays, with its family: it passes the"
-            f" export's limit of {records.LONGEST_LINE // 2**20} MiB a row; purge it"
-            " without --export"
-        )
-        if warning not in self._oversized and len(self._oversized) < _OVERSIZED_TO_NAME:
-            self._oversized.add(warning)
-            self._report.warnings.append(warning)
-            LOG.warning("%s", warning)
-        return Conflict(warning)
+    def _select(self, table: Table) -> Query:
+        query = sa.select(*map(self.copier.readable, table.sql.c))
+        return query.execution_options(yield_per=_ROWS_IN_MEMORY)
 
 
 class _Batch(Delivery):
@@ -108,9 +98,22 @@ class _Batch(Delivery):
         self._file: DataFile | None = None
 
     def add(self, rows: Selection) -> int:
+        try:
+            return self._write(rows)
+        except (*faults.ERRORS, UnicodeError) as error:
+            if not self._sink.copier.is_bad_data(error):
+                raise
+            self._sink.uncopied.add(rows.table.name)
+            # SQLite goes on to quote the text, which may be long or private.
+            cause = faults.cause(error, self._connection.engine.url)
+            raise NotCopied(
+                f"a value in {rows.table.name} cannot be read as text"
+                f" ({cause.partition(' with text ')[0]}); {_REMEDY}"
+            ) from error
+
+    def _write(self, rows: Selection) -> int:
         copier, table, count = self._sink.copier, rows.table, 0
-        query = rows.locking(sa.select(*map(copier.readable, table.sql.c)))
-        query = query.execution_options(yield_per=_ROWS_IN_MEMORY)
+        query = rows.locking(self._sink.select(table))
         names = table.sql.c.keys()
         with (
             copier.faithful(self._connection),
@@ -139,7 +142,16 @@ class _Batch(Delivery):
         try:
             return records.row_line(table.name, names, row)
         except records.LineTooLong:
-            raise self._sink.too_large(table, row) from None
+            limit = records.LONGEST_LINE // 2**20
+            cause = f"it passes the export's limit of {limit} MiB a row"
+        except records.NotText as column:
+            cause = (
+                f"its column {column} has a value that would not come back from text"
+            )
+        self._sink.uncopied.add(table.name)
+        values = dict(zip(names, row, strict=True))
+        key = keys.describe({name: values[name] for name in table.key}) or "no key"
+        raise NotCopied(f"{cause}; {_REMEDY}", f"{table.name} ({key})")
 
     def _opened(self) -> DataFile:
         if self._file is None:

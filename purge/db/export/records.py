@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import sqlalchemy as sa
 
-from purge.db.dialects.copying import Copier, Record, Value
+from purge.db.dialects.copying import Copier, Raw, Record, Value
 
 #: The longest line, with its newline, that is written or read.
 LONGEST_LINE = 32 * 2**20
@@ -20,6 +20,10 @@ _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(","
 
 class LineTooLong(Exception):
     pass
+
+
+class NotText(Exception):
+    """A column holds a ``Raw`` value."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +79,9 @@ def row_line(table: str, names: Sequence[str], values: Sequence[Value]) -> bytes
     try:
         text = _ENCODER.encode({"table": table, "row": row})
     except (TypeError, ValueError):
+        for name, value in row.items():
+            if isinstance(value, Raw):
+                raise NotText(name) from None
         tagged = {name: _tagged(value) for name, value in row.items()}
         text = _ENCODER.encode({"table": table, "row": tagged})
     line = text.encode() + b"\n"

@@ -94,5 +94,6 @@ def _run(
         restorer = Restorer(session, rules.dialect, graph, control, report)
         with contextlib.closing(restorer):
             work(restorer, graph)
-        report.complete = not any(table.left for table in report.tables.values())
+        is_left = any(table.left for table in report.tables.values())
+        report.complete = not (is_left or restorer.may_lack_rows)
     return report

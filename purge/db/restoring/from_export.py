@@ -25,6 +25,10 @@ class Export:
         self.layouts: set[tuple[str, Columns]] = set()
         #: The rows of each table that the database no longer has.
         self.homeless: collections.Counter[str] = collections.Counter()
+        #: Whether a file has no end, or a namesake's rows are passed over.
+        self.may_lack_rows = False
+        #: Whether the rows are from another kind of database.
+        self.is_foreign = False
 
     def load(
         self,
@@ -41,14 +45,21 @@ class Export:
                 origins.update(batch.origin for batch, _ in itertools.islice(rows, 1))
         wanted = self._choose(origins, here)
 
+        def unended(warning: str) -> None:
+            self.may_lack_rows = True
+            warn(warning)
+
         number, latest = 0, None
         for path in self._files:
-            for batch, row in reading.rows_of(path, warn, partial(on_file, path)):
+            for batch, row in reading.rows_of(path, unended, partial(on_file, path)):
                 if batch is not latest:
                     number, latest = number + 1, batch
                     if batch.origin not in wanted:
                         warn(f"the rows from {batch.origin} are passed over")
+                        # It may be this very database, under another host name.
+                        self.may_lack_rows |= batch.origin.database == here.database
                     elif batch.origin.backend != here.backend:
+                        self.is_foreign = True
                         warn(
                             f"the rows are from {batch.origin.backend}, and"
                             f" {here.backend} may round values that it cannot hold"

@@ -3,9 +3,11 @@
 import itertools
 import json
 from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from purge.db import keys
 from purge.db.dialects.copying import Record
 from purge.db.engine import components
 from purge.db.restoring.matching import Matcher
@@ -26,6 +28,25 @@ CROSS JOIN row ON row.id = parent
 WHERE taken.turn = ?1 AND above.turn > ?2 AND enforced AND above.missing
 AND NOT above.blocked AND tbl IN (SELECT value FROM json_each(?3))
 """
+
+
+class Refused(Exception):
+    """A transaction was rolled back, since rows cannot come back as they were."""
+
+    def __init__(self, cause: str, obstacles: dict[int, str] | None = None) -> None:
+        super().__init__(cause)
+        #: The staged rows that are known to be to blame, each with the reason.
+        self.obstacles = obstacles or {}
+
+
+class _Row(NamedTuple):
+    id: int
+    table: Table
+    record: Record
+
+    def __str__(self) -> str:
+        key = {name: self.record.get(name) for name in self.table.key}
+        return f"a row of {self.table.name} ({keys.describe(key) or 'no key'})"
 
 
 def parents_first(graph: Graph) -> list[list[str]]:
@@ -63,6 +84,7 @@ class Inserter:
         stage: Stage,
         warn: Callable[[str], None],
     ) -> None:
+        self._matcher = matcher
         self._graph = matcher.graph
         self._copier = matcher.copier
         self._stage = stage
@@ -70,10 +92,27 @@ class Inserter:
         self._groups = parents_first(self._graph)
         #: A row with a key that the latest call inserted, if there was one.
         self.evidence: tuple[Table, Record] | None = None
+        #: Whether a value that its column changes draws only a warning.
+        self.tolerates_changes = False
+        #: The row, or the ring of rows, that the running statement inserts alone.
+        self.under_way: list[_Row] = []
+        self._altered: dict[int, str] = {}
 
-    def insert(self, connection: sa.Connection) -> None:
-        """Insert the rows of the stage's current selection."""
-        self.evidence = None
+    def refusal(self, cause: str) -> Refused:
+        """Blame an error on the row that met it, if that can be told."""
+        if not (rows := self.under_way):
+            return Refused(cause)
+        ring = ", or one in a ring with it," if len(rows) > 1 else ""
+        obstacle = f"{rows[0]}{ring} is refused: {cause}"
+        return Refused(obstacle, {rows[0].id: obstacle})
+
+    def insert(self, connection: sa.Connection, *, singly: bool = False) -> None:
+        """Insert the rows of the stage's current selection, and read them back.
+
+        :param singly: give each row a statement, so that ``refusal`` can name it.
+        :raises Refused: if a column or a trigger has changed a value.
+        """
+        self.evidence, self._altered = None, {}
         db = self._stage.db
         query = "SELECT DISTINCT tbl FROM taken CROSS JOIN row ON id = row"
         present = {name for (name,) in db.execute(query)}
@@ -85,13 +124,16 @@ class Inserter:
             ):
                 if is_cycle:
                     for piece in pieces:
-                        rows = list(self._rows(piece))
-                        self._copier.insert_together(connection, rows)
+                        rows = self.under_way = list(self._rows(piece))
+                        self._copier.insert_together(
+                            connection, [(row.table, row.record) for row in rows]
+                        )
                         self._inserted(connection, rows)
                 else:
-                    self._insert_in_order(
-                        connection, itertools.chain.from_iterable(pieces)
-                    )
+                    turns = itertools.chain.from_iterable(pieces)
+                    self._insert_in_order(connection, turns, 1 if singly else PAGE)
+            if self._altered:
+                raise Refused(next(iter(self._altered.values())), self._altered)
 
     def _pieces(self, group: list[str]) -> Iterator[list[int]]:
         """Yield the rows' turns, parents first and those of a cycle together."""
@@ -109,23 +151,25 @@ class Inserter:
         (last,) = db.execute("SELECT max(turn) FROM taken").fetchone()
         return components.dependencies_first(turns, next_parent, last)
 
-    def _insert_in_order(self, connection: sa.Connection, turns: Iterable[int]) -> None:
-        for (table, names), alike in itertools.groupby(
-            self._rows(turns), lambda row: (row[0], tuple(row[1]))
+    def _insert_in_order(
+        self, connection: sa.Connection, turns: Iterable[int], most: int
+    ) -> None:
+        for (table, _), alike in itertools.groupby(
+            self._rows(turns), lambda row: (row.table, tuple(row.record))
         ):
-            while rows := list(itertools.islice(alike, PAGE)):
-                statement = self._copier.insert(table, names)
-                connection.execute(statement, [record for _, record in rows])
+            while rows := list(itertools.islice(alike, most)):
+                self.under_way = rows if len(rows) == 1 else []
+                self._copier.insert_rows(connection, table, [it.record for it in rows])
                 self._inserted(connection, rows)
 
-    def _rows(self, turns: Iterable[int]) -> Iterator[tuple[Table, Record]]:
+    def _rows(self, turns: Iterable[int]) -> Iterator[_Row]:
         query = "SELECT row, missing FROM taken WHERE turn = ?"
         for turn in turns:
             id_, missing = self._stage.db.execute(query, [turn]).fetchone()
             (row,) = self._stage.rows("id = ?", [id_])
             yield from itertools.repeat(self._fitted(row), missing)
 
-    def _fitted(self, row: Staged) -> tuple[Table, Record]:
+    def _fitted(self, row: Staged) -> _Row:
         """Return a row as its table now takes it."""
         table = self._graph.tables[row.table]
         columns, record = table.columns, {}
@@ -139,13 +183,32 @@ class Inserter:
                 record[name] = value
         if len(record) < len(columns):
             require_fillable(table, record)
-        return table, record
+            for name in (it for it in row.record if it in columns and it not in record):
+                if not columns[name].is_computed:
+                    self._warn(
+                        f"{table.name}.{name} takes no NULL, and gets its default"
+                    )
+        return _Row(row.id, table, record)
 
-    def _inserted(
-        self, connection: sa.Connection, rows: list[tuple[Table, Record]]
-    ) -> None:
-        for table in {table for table, _ in rows}:
-            records = [record for it, record in rows if it is table]
+    def _read_back(self, connection: sa.Connection, rows: list[_Row]) -> None:
+        table, records = rows[0].table, [row.record for row in rows]
+        for place, names in self._matcher.altered(connection, table, records):
+            what = f"its {', '.join(names)}" if names else "it"
+            if self.tolerates_changes:
+                self._warn(f"{table.name} has changed {', '.join(names) or 'values'}")
+                continue
+            self._altered[rows[place].id] = (
+                f"{rows[place]} would not be as it was, since a column's type or a"
+                f" trigger now changes {what}"
+            )
+
+    def _inserted(self, connection: sa.Connection, rows: list[_Row]) -> None:
+        self.under_way = []
+        for table in {row.table for row in rows}:
+            self._read_back(connection, [row for row in rows if row.table is table])
+            if self._altered:
+                continue
+            records = [row.record for row in rows if row.table is table]
             if table.key and all(name in records[0] for name in table.key):
                 self.evidence = table, records[0]
             for column in (it for it in table.columns.values() if it.numbers_rows):

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.dialects.base import Condition, Query
-from purge.db.dialects.copying import Copier, Record, Value
+from purge.db.dialects.copying import Copier, Record, Value, is_same
 from purge.db.rules import chunks
 from purge.profiles.definition import Kind
 from purge.schema import flags
@@ -81,11 +81,11 @@ class Matcher:
         if not table.key:
             return False
         if stored.get(_CREATED) is None:
-            return _agree(live, self.lasting(table.name, stored))
+            return _agree(table, live, self.lasting(table.name, stored))
         unique = {name for it in table.indexes if it.unique for name in it.columns}
         owners = self._referring(table.name, Kind.PART)
         marks = self.lasting(table.name, stored).keys() & {_CREATED, *unique, *owners}
-        return _agree(live, {name: stored[name] for name in marks})
+        return _agree(table, live, {name: stored[name] for name in marks})
 
     def has_key(self, table: str, record: Record, key: keys.Key) -> bool:
         return all(
@@ -122,7 +122,8 @@ class Matcher:
             ]
             for row in rows
         ]
-        if len(names) == 1 and [None] not in rows:
+        is_plain = all(self.copier.is_plain(value) for row in rows for value in row)
+        if len(names) == 1 and [None] not in rows and is_plain:
             return columns[0].in_([value for (value,) in rows])
         return sa.or_(
             *(
@@ -131,8 +132,8 @@ class Matcher:
                     *(
                         it.is_(None)
                         if value is None
-                        else it == sa.literal(value, it.type)
-                        for it, value in zip(columns, row, strict=True)
+                        else it == self.copier.bound(value, table.sql.c[name])
+                        for it, name, value in zip(columns, names, row, strict=True)
                     ),
                 )
                 for row in rows
@@ -176,7 +177,7 @@ class Matcher:
             }
             for place, record in sought.items():
                 if twin := twins.get(self.own_name(table.name, key, record)):
-                    same = _agree(twin, record) or (
+                    same = _agree(table, twin, record) or (
                         changed_too and self._lived_on(table, twin, record)
                     )
                     found[place] = Presence(copies=1) if same else Presence(taken=key)
@@ -196,8 +197,39 @@ class Matcher:
             )
             rows = [[record[name] for name in names] for _, record in chunk]
             for row in self._read(connection, table, self._one_of(table, names, rows)):
-                found.update(place for place, record in chunk if _agree(row, record))
+                found.update(
+                    place for place, record in chunk if _agree(table, row, record)
+                )
         return found
+
+    def altered(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Read back rows just inserted, and yield the places of those that differ.
+
+        Each comes with the columns that differ, as far as that can be told.
+        """
+        key = table.key
+        names = [self.own_name(table.name, key, record) for record in records]
+        if not key or None in names:
+            found = self.copies(connection, table, records)
+            yield from (
+                (place, []) for place in range(len(records)) if not found[place]
+            )
+            return
+        rows = [
+            row
+            for where in self.having(table, key, records, key)
+            for row in self._read(connection, table, where)
+        ]
+        twins = {self.own_name(table.name, key, row): row for row in rows}
+        for place, (name, record) in enumerate(zip(names, records, strict=True)):
+            changed = list(_differences(table, twins.get(name, {}), record))
+            # A key that was widened is spelled anew, so its row has another name.
+            if (changed or name not in twins) and not any(
+                _agree(table, row, record) for row in rows
+            ):
+                yield place, changed
 
     def _read(
         self, connection: sa.Connection, table: Table, where: Condition
@@ -207,9 +239,16 @@ class Matcher:
             yield dict(zip(names, row, strict=True))
 
 
-def _agree(live: Record, stored: Record) -> bool:
-    """Whether they are equal in each column that both have."""
-    return all(live.get(name, value) == value for name, value in stored.items())
+def _agree(table: Table, live: Record, stored: Record) -> bool:
+    """Whether they are the same in each column that both have."""
+    return next(_differences(table, live, stored), None) is None
+
+
+def _differences(table: Table, live: Record, stored: Record) -> Iterator[str]:
+    for name, value in stored.items():
+        found = live.get(name, value)
+        if found != value and not is_same(value, found, table.columns[name].type):
+            yield name
 
 
 def _spellings(value: object) -> list[Value]:

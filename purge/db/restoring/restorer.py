@@ -11,11 +11,12 @@ import sqlalchemy as sa
 from purge.db import faults, keys
 from purge.db.control import Control
 from purge.db.dialects import copying
-from purge.db.dialects.base import Dialect
+from purge.db.dialects.base import Dialect, Fault
 from purge.db.export.records import Origin
 from purge.db.restoring import from_export, insertion
 from purge.db.restoring.from_export import Export
 from purge.db.restoring.from_shadows import Withdrawal
+from purge.db.restoring.insertion import Refused
 from purge.db.restoring.matching import Matcher
 from purge.db.restoring.report import (
     RestoredTable,
@@ -39,10 +40,6 @@ _WAITS_FOR_BUSY_ROWS = (0.2, 1.0, 3.0)
 _MOST_WARNINGS = 50
 
 
-class _Duplicate(Exception):
-    """The server saw a clash that could not be foreseen, as on a partial index."""
-
-
 class Restorer:
     def __init__(
         self,
@@ -58,7 +55,11 @@ class Restorer:
         self._control = control
         self._report = report
         self._copier = copier = copying.for_dialect(dialect)
+        self._url = session.read(lambda connection: connection.engine.url)
         session.read(copier.require_unicode)
+        session.read(copier.prepare)
+        #: Whether the source may have had more rows than could be read.
+        self.may_lack_rows = False
         self._matcher = Matcher(graph, copier, session.read(copier.caseless))
         self._reset()
 
@@ -124,12 +125,17 @@ class Restorer:
         profile = self._report.profile
         here = self._session.read(lambda it: Origin.of(it, self._copier, profile))
         export.load(self._stage, self._graph.tables, here, self._warn, on_file)
+        self.may_lack_rows = export.may_lack_rows
+        # Each kind of database spells values in its own way.
+        self._inserter.tolerates_changes = export.is_foreign
 
     def _commit_all(self, select: Callable[[sa.Connection], Selection]) -> None:
         try:
             self._commit(lambda connection: _unhindered(select(connection)))
-        except _Duplicate as error:
+        except Refused as error:
             raise _clash(str(error)) from error
+        except TooLarge as error:
+            raise DatabaseError(_too_large(error)) from error
 
     def _commit_some(self, seeds: list[int]) -> int:
         """Restore these rows' families; failing that, all but the ones to blame."""
@@ -140,45 +146,42 @@ class Restorer:
         select = functools.partial(
             Selection, matcher=self._matcher, stage=self._stage, seeds=seeds, whole=True
         )
-        try:
-            return self._commit(select, divisible=len(seeds) > 1).size
-        except (_Duplicate, TooLarge) as error:
-            if len(seeds) > 1:
-                half = len(seeds) // 2
-                return self._commit_some(seeds[:half]) + self._commit_some(seeds[half:])
-            row = self._stage.leave(seeds[0])
-            record(self._report, row.table, RestoredTable(left=row.copies))
-            note_obstacle(self._report, f"a row of {row.table}: {error}")
-            return 1
+        while True:
+            try:
+                return self._commit(select, divisible=len(seeds) > 1).size
+            except TooLarge as error:
+                cause = _too_large(error)
+                break
+            except Refused as error:
+                if not error.obstacles:
+                    cause = str(error)
+                    break
+                self._stage.refuse(error.obstacles)
+        if len(seeds) > 1:
+            half = len(seeds) // 2
+            return self._commit_some(seeds[:half]) + self._commit_some(seeds[half:])
+        row = self._stage.leave(seeds[0])
+        key = {it: row.record.get(it) for it in self._graph.tables[row.table].key}
+        named = f"{row.table} ({keys.describe(key) or 'no key'})"
+        record(self._report, row.table, RestoredTable(left=row.copies))
+        note_obstacle(self._report, f"a row of {named}, or its family: {cause}")
+        return 1
 
     def _commit(
         self, select: Callable[[sa.Connection], Selection], *, divisible: bool = False
     ) -> Selection:
-        def work(connection: sa.Connection) -> Selection:
-            try:
-                with self._copier.faithful(connection):
-                    selection = select(connection)
-                    self._inserter.insert(connection)
-                    return selection
-            except faults.ERRORS as error:
-                if not self._copier.is_duplicate(error):
-                    raise
-                cause = faults.cause(error, connection.engine.url)
-                raise _Duplicate(f"a unique key is taken ({cause})") from error
-
-        waits = iter(_WAITS_FOR_BUSY_ROWS)
+        waits, singly = iter(_WAITS_FOR_BUSY_ROWS), False
         while True:
             self._control.checkpoint()
             try:
-                selection = self._session.write(work, self._took_effect)
+                selection = self._write(select, singly=singly)
                 break
-            except TooLarge as error:
-                if divisible:
+            except Refused as error:
+                if divisible or singly or error.obstacles:
                     raise
-                raise DatabaseError(
-                    f"the server refuses a family as one transaction ({error}); raise"
-                    " that limit of the server"
-                ) from error
+                singly = True
+            except TooLarge:
+                raise
             except Conflict as error:
                 if (seconds := next(waits, None)) is None:
                     raise DatabaseError(
@@ -193,11 +196,42 @@ class Restorer:
             note_obstacle(self._report, obstacle)
         return selection
 
+    def _write(
+        self, select: Callable[[sa.Connection], Selection], *, singly: bool
+    ) -> Selection:
+        copier = self._copier
+
+        def work(connection: sa.Connection) -> Selection:
+            with copier.faithful(connection), copier.reading_raw(connection):
+                self._inserter.under_way = []
+                selection = select(connection)
+                self._inserter.insert(connection, singly=singly)
+                return selection
+
+        # A deferred constraint fails only at COMMIT, so errors are read out here.
+        try:
+            return self._session.write(work, self._took_effect)
+        except (UnicodeError, OverflowError) as error:
+            raise self._inserter.refusal(str(error)) from error
+        except (Conflict, DatabaseError) as failure:
+            error_ = failure.__cause__
+            if error_ is None or not self._is_refusal(error_):
+                raise
+            cause = faults.cause(error_, self._url)
+            if copier.is_duplicate(error_):
+                cause = f"a unique key is taken ({cause})"
+            raise self._inserter.refusal(cause) from failure
+
+    def _is_refusal(self, error: BaseException) -> bool:
+        fault = faults.classify(error, self._dialect)
+        is_open = fault in (Fault.OTHER, Fault.REFERRED_TO)
+        return is_open and self._copier.is_bad_data(error)
+
     def _took_effect(self, connection: sa.Connection, _: Selection) -> bool:
         if self._inserter.evidence is None:
             return False
         table, row = self._inserter.evidence
-        with self._copier.faithful(connection):
+        with self._copier.faithful(connection), self._copier.reading_raw(connection):
             return self._matcher.by_unique_keys(connection, table, [row])[0].copies > 0
 
     def _not_found(
@@ -225,6 +259,13 @@ class Restorer:
         if warning not in warnings and len(warnings) < _MOST_WARNINGS:
             LOG.warning("%s", warning)
             warnings.append(warning)
+
+
+def _too_large(error: TooLarge) -> str:
+    return (
+        f"the server refuses a family as one transaction ({error}); raise that limit"
+        " of the server"
+    )
 
 
 def _clash(obstacle: str) -> KeyClash:

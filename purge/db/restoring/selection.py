@@ -42,6 +42,7 @@ SELECT parent FROM taken CROSS JOIN ref USING (row) CROSS JOIN row ON id = paren
 WHERE turn > ? AND turn <= ? AND fate IS NULL
 AND (? OR EXISTS (SELECT 1 FROM need WHERE need.row = ref.row AND need.link = ref.link))
 """
+_REFUSALS = "SELECT id, refusal FROM row WHERE id IN (SELECT value FROM json_each(?))"
 _DANGLING = """
 SELECT row, link FROM need CROSS JOIN ref USING (row, link) CROSS JOIN link ON id = link
 WHERE enforced AND NOT EXISTS (SELECT 1 FROM taken WHERE taken.row = parent)
@@ -144,6 +145,7 @@ class Selection:
         if not table.key and not self._moving:
             copies = matcher.copies(self._connection, table, records)
         outdated = self._outdated(rows)
+        refusals = dict(self._db.execute(_REFUSALS, [json.dumps([r.id for r in rows])]))
         absent = []
         for place, (row, presence) in enumerate(zip(rows, presences, strict=True)):
             missing = max(0, row.copies - copies.get(place, presence.copies))
@@ -153,6 +155,8 @@ class Selection:
                 obstacle = f"another row of {name} has {taken}"
             elif missing and row.id in outdated:
                 obstacle = f"a row of {name} that went later has {self._key(row)}"
+            elif missing:
+                obstacle = refusals.get(row.id)
             self._db.execute(
                 "UPDATE taken SET missing = ?, obstacle = ? WHERE row = ?",
                 [missing, obstacle, row.id],

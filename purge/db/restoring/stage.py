@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from purge.db.dialects.copying import Record
@@ -25,6 +25,7 @@ CREATE TABLE row (
     batch INT, seen INT DEFAULT 1,
     outdated INT DEFAULT 0,     -- a row that was removed later has its key,
     replaced INT DEFAULT 0,     -- and is a part of the same owner
+    refusal TEXT,               -- why its table will not take it as it is
     fate TEXT                   -- 'done' or 'left', once it is settled
 );
 CREATE TABLE data (row INTEGER PRIMARY KEY, record BLOB);
@@ -188,6 +189,12 @@ class Stage:
     def still_unsettled(self, ids: Sequence[int]) -> list[int]:
         query = "SELECT 1 FROM row WHERE id = ? AND fate IS NULL"
         return [id_ for id_ in ids if self.db.execute(query, [id_]).fetchone()]
+
+    def refuse(self, obstacles: Mapping[int, str]) -> None:
+        """Keep these rows out of each later attempt."""
+        self.db.executemany(
+            "UPDATE row SET refusal = ?2 WHERE id = ?1", obstacles.items()
+        )
 
     def leave(self, id_: int) -> Staged:
         self.db.execute("UPDATE row SET fate = 'left' WHERE id = ?", [id_])

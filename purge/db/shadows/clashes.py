@@ -58,6 +58,13 @@ class Clashes:
         for found in rules.having(twin, shadow.key, keys):
             connection.execute(rules.dialect.delete(shadow, found, shadow.key))
 
+    def same_key(self, name: str) -> Condition | None:
+        """Return what joins a table's rows to their copies, if they share a key."""
+        if name not in self._shadows or not self._has_same_key(name):
+            return None
+        shadow = self._shadows[name]
+        return sa.and_(*self._same(self._rules.source(name), shadow.sql, shadow.key))
+
     def find(self, session: Session, report: Report) -> None:
         """Call this before any use of ``stays``."""
         empty = emptiness.empty_among(session, self._shadows.values())

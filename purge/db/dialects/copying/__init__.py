@@ -1,15 +1,16 @@
 """Copies rows without changing a value: between tables, and out to files and back."""
 
 from purge.db.dialects.base import Dialect
-from purge.db.dialects.copying.base import Copier, Record, Value
+from purge.db.dialects.copying.base import Copier
 from purge.db.dialects.copying.mysql import MySQLCopier
 from purge.db.dialects.copying.postgresql import PostgreSQLCopier
 from purge.db.dialects.copying.sqlite import SQLiteCopier
+from purge.db.dialects.copying.values import Raw, Record, Value, is_same
 from purge.db.dialects.mysql import MySQL
 from purge.db.dialects.postgresql import PostgreSQL
 from purge.db.dialects.sqlite import SQLite
 
-__all__ = ["Copier", "Record", "Value", "for_dialect"]
+__all__ = ["Copier", "Raw", "Record", "Value", "for_dialect", "is_same"]
 
 _COPIERS: dict[type[Dialect], type[Copier]] = {
     MySQL: MySQLCopier,

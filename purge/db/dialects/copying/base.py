@@ -2,22 +2,18 @@
 
 import abc
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 from oslo_db import exception as oslo
 
 from purge.db.dialects.base import Condition, Expression, Query
 from purge.db.dialects.copying.transfer import Transfer
+from purge.db.dialects.copying.values import Raw, Record, Value
 from purge.schema.columns import Column
 from purge.schema.tables import Table
-
-#: A column's value as it travels. What is none of the others goes as the database's
-#: own text for it, since no Python type holds a zero date or keeps a spelling.
-Value: TypeAlias = bool | int | float | str | bytes | None
-#: A row's values, by column.
-Record: TypeAlias = Mapping[str, Value]
 
 
 class Untouched(sa.types.UserDefinedType[Any]):
@@ -46,8 +42,22 @@ class Copier(abc.ABC):
         """Within a transaction, let values pass exactly or fail, never be adjusted."""
         return contextlib.nullcontext()
 
+    def reading_raw(
+        self, connection: sa.Connection
+    ) -> contextlib.AbstractContextManager[None]:
+        """Let the driver give ``Raw`` values where it would fail, at some cost."""
+        return contextlib.nullcontext()
+
+    def prepare(self, connection: sa.Connection) -> None:  # noqa: B027
+        """Learn how the database encodes text. Call this before ``readable``."""
+
     def require_unicode(self, connection: sa.Connection) -> None:  # noqa: B027
         """Refuse a connection through which not all text can pass."""
+
+    def may_alter(self, source: Table, target: Table, name: str) -> bool:
+        """Whether a column may change a value on its way from one table to another."""
+        ours, theirs = source.columns[name].type, target.columns[name].type
+        return repr(ours) != repr(theirs) and not isinstance(theirs, sa.Integer)
 
     def obstacles(
         self, connection: sa.Connection, pairs: Iterable[tuple[Table, Table]]
@@ -59,15 +69,25 @@ class Copier(abc.ABC):
         """Return the tables and columns that ignore case and trailing spaces."""
         return set()
 
-    def is_duplicate(self, error: Exception) -> bool:
+    def is_duplicate(self, error: BaseException) -> bool:
         """Whether a unique key refused an insert."""
-        if isinstance(error, oslo.DBDuplicateEntry):
-            return True
-        wrapped = getattr(error, "inner_exception", error)
-        return self._is_duplicate(getattr(wrapped, "orig", wrapped))
+        is_known = isinstance(error, oslo.DBDuplicateEntry)
+        return is_known or self._is_duplicate(_of_the_driver(error))
+
+    def is_bad_data(self, error: BaseException) -> bool:
+        """Whether a row's values are to blame for an error, and not the database."""
+        inner = _of_the_driver(error)
+        return (
+            isinstance(error, oslo.DBDuplicateEntry | oslo.DBReferenceError)
+            or isinstance(inner, UnicodeError | OverflowError)
+            or self._is_bad_data(inner)
+        )
 
     @abc.abstractmethod
-    def _is_duplicate(self, error: Exception) -> bool: ...
+    def _is_duplicate(self, error: BaseException) -> bool: ...
+
+    @abc.abstractmethod
+    def _is_bad_data(self, error: BaseException) -> bool: ...
 
     # Expressions
 
@@ -81,6 +101,19 @@ class Copier(abc.ABC):
     def comparable(self, column: Expression) -> Expression:
         """Return a column in the form in which it is compared with a ``Value``."""
         return sa.type_coerce(column, self.carrier)
+
+    def bound(self, value: Value, column: Expression) -> Expression:
+        """Return a value in the form in which a column takes it, or is compared."""
+        if isinstance(value, Raw):
+            return self._raw(value.stored, column)
+        return sa.null() if value is None else sa.literal(value, self.carrier)
+
+    def is_plain(self, value: Value) -> bool:
+        """Whether a value can be a statement's parameter without ``bound``."""
+        return not isinstance(value, Raw)
+
+    @abc.abstractmethod
+    def _raw(self, stored: bytes | int, column: Expression) -> Expression: ...
 
     def converted(self, column: Expression, target: Column) -> Expression:
         """Return a column in a form that another, perhaps of a wider type, takes."""
@@ -100,6 +133,27 @@ class Copier(abc.ABC):
         """Start an INSERT that stores what it is given, in numbered columns too."""
         return sa.insert(self._bare(table, names))
 
+    def insert_rows(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> None:
+        """Insert rows that have the same columns. The caller must read them back."""
+        statement = self.insert(table, records[0])
+        for is_plain, alike in itertools.groupby(
+            records, lambda record: all(map(self.is_plain, record.values()))
+        ):
+            if is_plain:
+                connection.execute(statement, list(alike))
+                continue
+            for record in alike:
+                values = self._bound_record(table, record)
+                connection.execute(self._taking_raw(statement).values(values))
+
+    def _taking_raw(self, statement: sa.Insert) -> sa.Insert:
+        return statement
+
+    def _bound_record(self, table: Table, record: Record) -> dict[str, Expression]:
+        return {name: self.bound(it, table.sql.c[name]) for name, it in record.items()}
+
     def transfer(self, source: Table, target: Table, names: Iterable[str]) -> Transfer:
         """Return what copies these columns from one table into another."""
         values = {n: self.converted(source.sql.c[n], target.columns[n]) for n in names}
@@ -118,3 +172,10 @@ class Copier(abc.ABC):
 
     def _bare(self, table: Table, names: Iterable[str]) -> sa.TableClause:
         return sa.table(table.bare_name, *(sa.column(n, self.carrier) for n in names))
+
+
+def _of_the_driver(error: BaseException) -> BaseException:
+    wrapped = getattr(error, "inner_exception", None) or error.__cause__ or error
+    if isinstance(error, sa.exc.StatementError):
+        wrapped = error
+    return getattr(wrapped, "orig", None) or wrapped

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression, Query
-from purge.db.dialects.copying.base import Copier, Record
+from purge.db.dialects.copying import values
+from purge.db.dialects.copying.base import Copier
+from purge.db.dialects.copying.values import Record
 from purge.db.dialects.mysql import FAITHFUL_MODES, set_variables
 from purge.exception import InvalidInput
 from purge.schema.tables import Table
@@ -20,6 +22,24 @@ _ALTERING_MODES = {
 _CHARSETS = ("character_set_client", "character_set_results")
 #: Character sets, each of which has all the characters of those before it.
 _WIDTHS = {"ascii": 0, "latin1": 1, "utf8": 2, "utf8mb3": 2, "utf8mb4": 3}
+#: Character sets whose every value comes back from utf8mb4 as it was.
+_REVERSIBLE = ("latin1", "utf8", "utf8mb3", "utf8mb4")
+
+_BAD_DATA = (
+    # Keys, NOT NULL and CHECK.
+    *(1048, 1062, 1216, 1263, 1364, 1452, 1586, 3819, 4025),
+    # A value that does not fit its type.
+    *(1118, 1264, 1265, 1292, 1365, 1367, 1406, 1411, 1416, 1690, 1918, 3643, 4079),
+    # Text that does not fit its character set, and JSON.
+    *(1267, 1270, 1271, 1300, 1366, 1977, 3854, 3988, 3140, 3141, 3144, 3157),
+    # No partition takes the row, or a trigger's SIGNAL refuses it.
+    *(1526, 1643, 1644),
+)
+# A SIGNAL may choose its own number, and then only its state tells.
+_BAD_DATA_STATES = ("22", "23", "45")
+_DISK_FULL = (1021, 1114)
+#: The room in an INSERT for all but its strings.
+_STATEMENT_BYTES = 2048
 
 _TEXT_COLUMNS = sa.text(
     "SELECT table_name, column_name, character_set_name, collation_name"
@@ -39,6 +59,8 @@ class MySQLCopier(Copier):
 
     def __init__(self) -> None:
         self._usual: dict[sa.Connection, dict[str, str]] = {}
+        self._charsets: dict[tuple[str, str], str] = {}
+        self._packet = 0
 
     def database(self, connection: sa.Connection) -> str:
         return connection.dialect.default_schema_name or ""
@@ -62,6 +84,16 @@ class MySQLCopier(Copier):
                 stack.enter_context(_setting(connection, settings, before))
             yield
 
+    def prepare(self, connection: sa.Connection) -> None:
+        rows = connection.execute(_TEXT_COLUMNS)
+        self._charsets = {(row[0], row[1]): row[2] for row in rows}
+        self._packet = connection.scalar(sa.text("SELECT @@max_allowed_packet"))
+
+    def may_alter(self, source: Table, target: Table, name: str) -> bool:
+        ours, theirs = (self._charsets.get((it.name, name)) for it in (source, target))
+        is_converted = ours != theirs and ours not in _REVERSIBLE
+        return is_converted or super().may_alter(source, target, name)
+
     def require_unicode(self, connection: sa.Connection) -> None:
         for charset in _get(connection, _CHARSETS).values():
             if not str(charset).startswith("utf8"):
@@ -73,7 +105,6 @@ class MySQLCopier(Copier):
     def obstacles(
         self, connection: sa.Connection, pairs: Iterable[tuple[Table, Table]]
     ) -> list[str]:
-        charsets = {row[:2]: row[2] for row in connection.execute(_TEXT_COLUMNS)}
         engines = {row[0]: row[1] for row in connection.execute(_WITHOUT_TRANSACTIONS)}
         found = []
         for source, target in pairs:
@@ -83,8 +114,8 @@ class MySQLCopier(Copier):
                     " transactions"
                 )
             for column in source.columns:
-                ours = charsets.get((source.name, column))
-                theirs = charsets.get((target.name, column))
+                ours = self._charsets.get((source.name, column))
+                theirs = self._charsets.get((target.name, column))
                 if ours and theirs and not _covers(theirs, ours):
                     found.append(
                         f"{target.name}.{column} is in {theirs}, too narrow for {ours}"
@@ -95,9 +126,63 @@ class MySQLCopier(Copier):
         rows = connection.execute(_TEXT_COLUMNS)
         return {(row[0], row[1]) for row in rows if row[3].endswith("_ci")}
 
-    def _is_duplicate(self, error: Exception) -> bool:
-        code = getattr(error, "errno", None) or next(iter(error.args), None)
-        return code in (1062, 1586)
+    def _is_duplicate(self, error: BaseException) -> bool:
+        return _code(error) in (1062, 1586)
+
+    def _is_bad_data(self, error: BaseException) -> bool:
+        code, state = _code(error), getattr(error, "sqlstate", None) or ""
+        is_signal = state.startswith(_BAD_DATA_STATES) and code not in _DISK_FULL
+        return code in _BAD_DATA or is_signal
+
+    def readable(self, column: Expression) -> Expression:
+        charset = self._charsets.get((column.table.name, column.name))
+        is_reversible: Condition | None = None
+        if isinstance(column.type, sa.JSON):
+            # A document can hold a date or a decimal, which its text cannot.
+            charset, parsed = "utf8mb4", sa.func.json_extract(_using(column), "$")
+            is_reversible = (parsed == column) & (_bytes(parsed) == _bytes(column))
+        elif charset in (None, "binary"):
+            return super().readable(column)
+        elif charset not in _REVERSIBLE:
+            # By way of UTF-16, which unlike the server's UTF-8 has no half characters.
+            again = _using(_using(column, "utf16"), charset)
+            is_reversible = _bytes(again) == _bytes(column)
+
+        cases: list[tuple[Condition, Expression]] = []
+        if isinstance(column.type, sa.Enum) or hasattr(column.type, "values"):
+            # An ENUM's error value and a SET's empty member both read as ''.
+            number = column.op("+")(sa.literal_column("0"))
+            is_odd = number.op("=" if isinstance(column.type, sa.Enum) else "&")(
+                sa.literal_column(str(_empty_member(column)))
+            )
+            cases.append((is_odd, _marked(values.NUMBER_MARK, number)))
+        if is_reversible is not None:
+            is_lost = column.is_not(None) & is_reversible.is_not(sa.true())
+            cases.append((is_lost, _marked(values.BYTES_MARK, column)))
+        text = _bytes(column if charset.startswith("utf8") else _using(column))
+        text = sa.case(*cases, else_=text) if cases else text
+        return sa.type_coerce(text, values.Encoded()).label(None)
+
+    def _raw(self, stored: bytes | int, column: Expression) -> Expression:
+        if isinstance(stored, int):
+            return sa.literal(stored)
+        return sa.func.unhex(stored.hex())
+
+    def insert_rows(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> None:
+        # The server answers too long a statement by hanging up, as if it had failed.
+        for record in records:
+            texts = [it for it in record.values() if isinstance(it, str | bytes)]
+            if 4 * sum(map(len, texts)) + _STATEMENT_BYTES > self._packet and (
+                _sent_size(connection, texts) + _STATEMENT_BYTES > self._packet
+            ):
+                raise OverflowError("it is longer than the server's max_allowed_packet")
+        super().insert_rows(connection, table, records)
+
+    def _taking_raw(self, statement: sa.Insert) -> sa.Insert:
+        # Strict mode refuses an ENUM's error value.
+        return statement.prefix_with("IGNORE")
 
     def _spelled(self, column: Expression) -> Expression:
         if isinstance(column.type, sa.Float):
@@ -120,7 +205,38 @@ class MySQLCopier(Copier):
         # InnoDB checks keys row by row, so no order of statements can make a cycle.
         with _setting(connection, {"foreign_key_checks": 0}, {"foreign_key_checks": 1}):
             for table, record in rows:
-                connection.execute(self.insert(table, record), record)
+                self.insert_rows(connection, table, [record])
+
+
+def _code(error: BaseException) -> object:
+    return getattr(error, "errno", None) or next(iter(error.args), None)
+
+
+def _sent_size(connection: sa.Connection, texts: list[str | bytes]) -> int:
+    with contextlib.closing(connection.connection.cursor()) as cursor:
+        if not hasattr(cursor, "mogrify"):
+            return sum(map(len, texts))
+        sent: str = cursor.mogrify("%s" * len(texts), texts)
+    return len(sent.encode(errors="surrogateescape"))
+
+
+def _using(text: Expression, charset: str = "utf8mb4") -> Expression:
+    return sa.func.convert(text.op("USING")(sa.literal_column(charset)))
+
+
+def _bytes(text: Expression) -> Expression:
+    # A CAST would give NULL for a value that is longer than max_allowed_packet.
+    return _using(text, "binary")
+
+
+def _marked(mark: bytes, value: Expression) -> Expression:
+    return sa.func.concat(sa.literal_column(f"x'{mark.hex()}'"), _bytes(value))
+
+
+def _empty_member(column: Expression) -> int:
+    """Return the bit of a SET's member '', or else 0."""
+    members = list(getattr(column.type, "values", ()))
+    return 1 << members.index("") if "" in members else 0
 
 
 def _covers(target: str, source: str) -> bool:

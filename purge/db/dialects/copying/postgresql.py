@@ -1,6 +1,7 @@
 """Copying rows on PostgreSQL, where each type can be written as text and read back."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from purge.db.dialects.base import Condition, Expression
-from purge.db.dialects.copying.base import Copier, Record, Untouched, Value
+from purge.db.dialects.copying.base import Copier, Untouched
+from purge.db.dialects.copying.values import BYTES_MARK, Encoded, Raw, Record, Value
 from purge.schema.columns import Column
 from purge.schema.tables import Table
 
@@ -21,6 +23,15 @@ _SETTINGS = {
     "extra_float_digits": "3",
     "bytea_output": "hex",
 }
+# The classes of error that speak of the server, the account or the statement. A
+# trigger may raise any other, even one that it has made up.
+_NOT_OF_THE_DATA = (
+    *("08", "0A", "25", "26", "28", "3D", "3F", "40", "42"),
+    *("53", "55", "57", "58", "72", "F0", "HV", "XX"),
+)
+_ENCODINGS = sa.text(
+    "SELECT current_setting('server_encoding'), current_setting('client_encoding')"
+)
 
 _RAISE_SEQUENCE = sa.text(
     "SELECT setval(s.seqrelid, greatest(:used, nextval(s.seqrelid))) FROM pg_sequence s"
@@ -49,6 +60,19 @@ def _as_text(value: Value) -> str | None:
     return None if value is None else str(value)
 
 
+@functools.cache
+def _unassigned(encoding: str) -> str:
+    """Return, as escapes, the bytes to which a one-byte encoding gives no character."""
+    if not encoding.startswith(("WIN", "ISO", "LATIN")):
+        return ""
+    text = bytes(range(256)).decode(encoding.replace("WIN", "cp"), "replace")
+    return "".join(f"\\x{byte:x}" for byte, it in enumerate(text) if it == "\ufffd")
+
+
+def _code(error: BaseException) -> str:
+    return getattr(error, "sqlstate", None) or getattr(error, "pgcode", None) or ""
+
+
 class _Insert(sa.Insert):
     inherit_cache = True
 
@@ -65,6 +89,10 @@ class PostgreSQLCopier(Copier):
     backend = "postgresql"
     carrier = _Text()
     _transfer_head = "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE"
+    _server = _client = "UTF8"
+
+    def prepare(self, connection: sa.Connection) -> None:
+        self._server, self._client = connection.execute(_ENCODINGS).one()
 
     @contextlib.contextmanager
     def faithful(self, connection: sa.Connection) -> Iterator[None]:
@@ -72,16 +100,54 @@ class PostgreSQLCopier(Copier):
         connection.execute(sa.select(*calls))
         yield
 
-    def _is_duplicate(self, error: Exception) -> bool:
-        code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
-        return code in ("23505", "23P01")
+    def _is_duplicate(self, error: BaseException) -> bool:
+        return _code(error) in ("23505", "23P01")
+
+    def _is_bad_data(self, error: BaseException) -> bool:
+        return bool(code := _code(error)) and not code.startswith(_NOT_OF_THE_DATA)
 
     def readable(self, column: Expression) -> Expression:
         if isinstance(column.type, sa.LargeBinary):
             return column.label(None)
-        if not isinstance(column.type, sa.Integer | sa.Boolean):
-            column = sa.cast(column, sa.Text)
-        return sa.type_coerce(column, Untouched()).label(None)
+        if isinstance(column.type, sa.Integer | sa.Boolean):
+            return sa.type_coerce(column, Untouched()).label(None)
+        text = sa.cast(column, sa.Text)
+        # SQL_ASCII says nothing of what its bytes mean, so the client's word counts.
+        is_named = self._client not in ("UTF8", "SQL_ASCII")
+        if self._server == "UTF8" or (self._server == "SQL_ASCII" and is_named):
+            return sa.type_coerce(text, Untouched()).label(None)
+        stored = sa.func.convert_to(text, self._server)
+        raw = sa.func.decode(BYTES_MARK.hex(), "hex").op("||")(stored)
+        if self._server == "SQL_ASCII":
+            is_marked = sa.func.encode(sa.func.substr(stored, 1, 1), "hex") >= "f8"
+            encoded = sa.case((is_marked, raw), else_=stored)
+        else:
+            utf8 = sa.func.convert_to(text, "UTF8")
+            again = sa.func.convert(utf8, "UTF8", self._server)
+            encoded = sa.case((again == stored, utf8), else_=raw)
+            if gaps := _unassigned(self._server):
+                has_gap = text.collate("C").regexp_match(f"[{gaps}]")
+                encoded = sa.case((has_gap, raw), else_=encoded)
+        return sa.type_coerce(encoded, Encoded()).label(None)
+
+    def is_plain(self, value: Value) -> bool:
+        # With this encoding, a driver sends nothing but ASCII.
+        if self._client == self._server == "SQL_ASCII" and isinstance(value, str):
+            return value.isascii()
+        return super().is_plain(value)
+
+    def bound(self, value: Value, column: Expression) -> Expression:
+        if isinstance(value, str) and not self.is_plain(value):
+            value = Raw(value.encode())
+        return super().bound(value, column)
+
+    def _raw(self, stored: bytes | int, column: Expression) -> Expression:
+        text = sa.func.convert_from(sa.literal(stored, self.carrier), self._server)
+        type_ = column.type
+        # A cast to a type with a length would cut the text short.
+        is_text = isinstance(type_, sa.String | sa.types.NullType)
+        is_taken = is_text and not isinstance(type_, sa.Enum)
+        return text if is_taken else sa.cast(text, type_)
 
     def converted(self, column: Expression, target: Column) -> Expression:
         ours, theirs = column.type, target.type
@@ -110,16 +176,12 @@ class PostgreSQLCopier(Copier):
         for table, record in rows:
             alike.setdefault((table, tuple(record)), []).append(record)
         inserts = (
-            self.insert(table, names).values(list(map(self._bound, records))).cte()
+            self.insert(table, names)
+            .values([self._bound_record(table, it) for it in records])
+            .cte()
             for (table, names), records in alike.items()
         )
         connection.execute(sa.select(sa.null()).add_cte(*inserts))
-
-    def _bound(self, record: Record) -> dict[str, Expression]:
-        return {
-            name: sa.null() if value is None else sa.literal(value, self.carrier)
-            for name, value in record.items()
-        }
 
     def raise_counter(
         self, connection: sa.Connection, table: Table, column: str, used: int

@@ -1,16 +1,22 @@
 """Copying rows on SQLite, whose five kinds of value all travel as they are."""
 
+import contextlib
 import os
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
 from purge.db.dialects.base import Condition, Expression
-from purge.db.dialects.copying.base import Copier, Record
+from purge.db.dialects.copying.base import Copier
+from purge.db.dialects.copying.values import Raw, Record
 from purge.schema.tables import Table
 
 _DUPLICATES = (sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY, sqlite3.SQLITE_CONSTRAINT_UNIQUE)
+_BAD_DATA = (sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH, sqlite3.SQLITE_TOOBIG)
+# These have no code of their own.
+_BAD_DATA_WORDS = ("Could not decode", "malformed JSON", "integer overflow")
 
 
 class SQLiteCopier(Copier):
@@ -20,8 +26,28 @@ class SQLiteCopier(Copier):
     def database(self, connection: sa.Connection) -> str:
         return os.path.basename(super().database(connection))
 
-    def _is_duplicate(self, error: Exception) -> bool:
+    @contextlib.contextmanager
+    def reading_raw(self, connection: sa.Connection) -> Iterator[None]:
+        driver: Any = connection.connection.dbapi_connection
+        usual, driver.text_factory = driver.text_factory, _decoded
+        try:
+            yield
+        finally:
+            driver.text_factory = usual
+
+    def _is_duplicate(self, error: BaseException) -> bool:
         return getattr(error, "sqlite_errorcode", None) in _DUPLICATES
+
+    def _is_bad_data(self, error: BaseException) -> bool:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        return code in _BAD_DATA or str(error).startswith(_BAD_DATA_WORDS)
+
+    def readable(self, column: Expression) -> Expression:
+        # The driver's error for text that is not UTF-8 quotes this label.
+        return sa.type_coerce(column, self.carrier).label(column.name)
+
+    def _raw(self, stored: bytes | int, column: Expression) -> Expression:
+        return sa.cast(sa.literal(stored, self.carrier), sa.Text)
 
     def identical(self, one: Expression, other: Expression) -> Condition:
         same_kind = sa.func.typeof(one) == sa.func.typeof(other)
@@ -37,4 +63,11 @@ class SQLiteCopier(Copier):
         # For callers who switch foreign keys on. It lasts until the transaction ends.
         connection.exec_driver_sql("PRAGMA defer_foreign_keys = ON")
         for table, record in rows:
-            connection.execute(self.insert(table, record), record)
+            self.insert_rows(connection, table, [record])
+
+
+def _decoded(data: bytes) -> str | Raw:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return Raw(data)

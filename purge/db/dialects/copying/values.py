@@ -1,0 +1,92 @@
+"""The values that travel, and whether one has arrived unchanged."""
+
+import dataclasses
+import decimal
+import json
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import sqlalchemy as sa
+
+
+@dataclasses.dataclass(frozen=True)
+class Raw:
+    """A stored value that no Unicode text stands for, and so no export can hold."""
+
+    #: Its bytes in the column's character set, or the number of an ENUM or a SET.
+    stored: bytes | int
+
+    def __str__(self) -> str:
+        stored = self.stored
+        return f"0x{stored.hex()}" if isinstance(stored, bytes) else str(stored)
+
+
+#: A column's value as it travels. What is none of the others goes as the database's
+#: own text for it, since no Python type holds a zero date or keeps a spelling.
+Value: TypeAlias = bool | int | float | str | bytes | Raw | None
+#: A row's values, by column.
+Record: TypeAlias = Mapping[str, Value]
+
+#: A query puts one of these, which UTF-8 never has, before what is to be ``Raw``.
+BYTES_MARK, NUMBER_MARK = b"\xff", b"\xfe"
+
+_NUMBERS = (sa.Integer, sa.Numeric, sa.Float, sa.Boolean)
+_TIMES = (sa.DateTime, sa.Date, sa.Time)
+_EMPTY_FRACTION = re.compile(r"\.0+\b|(\.\d*[1-9])0+\b")
+
+
+class Encoded(sa.types.UserDefinedType[Any]):
+    """Text that is selected as bytes, since a driver fails on any that is not UTF-8."""
+
+    cache_ok = True
+
+    def result_processor(
+        self, dialect: sa.Dialect, coltype: object
+    ) -> Callable[[Any], Value]:
+        return _decoded
+
+
+def _decoded(data: Any) -> Value:
+    try:
+        return None if data is None else str(data, "utf-8")
+    except UnicodeDecodeError:
+        data = bytes(data)
+        if data.startswith(NUMBER_MARK):
+            return Raw(int(data[1:]))
+        return Raw(data.removeprefix(BYTES_MARK))
+
+
+def is_same(given: Value, found: Value, type_: sa.types.TypeEngine[Any]) -> bool:
+    """Whether a column of this type holds what it was given, if in a wider form."""
+    if given == found:
+        return True
+    if isinstance(given, Raw | None) or isinstance(found, Raw | None):
+        return False
+    if type(type_).__name__ == "BIT" and isinstance(found, bytes):
+        number = int.from_bytes(given) if isinstance(given, bytes) else given
+        return number == int.from_bytes(found)
+    ours, theirs = _text(given), _text(found)
+    try:
+        # Digits after a zero were text, and a number drops that zero.
+        if isinstance(type_, _NUMBERS) and not re.fullmatch(r"0\d+", ours):
+            return ours == theirs or decimal.Decimal(ours) == decimal.Decimal(theirs)
+        # MySQL spells each document anew.
+        if isinstance(type_, sa.JSON) and ".mysql." in type(type_).__module__:
+            return bool(json.loads(ours) == json.loads(theirs))
+    except (decimal.InvalidOperation, ValueError):
+        return False
+    if isinstance(type_, _TIMES):
+        return _shortest_time(ours) == _shortest_time(theirs)
+    return ours == theirs
+
+
+def _text(value: float | str | bytes) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="surrogateescape")
+    return str(int(value) if isinstance(value, bool) else value)
+
+
+def _shortest_time(text: str) -> str:
+    text = _EMPTY_FRACTION.sub(r"\1", text.removesuffix("+00"))
+    return text.removesuffix(" 00:00:00")
