@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from purge import checker
 from purge.testing.databases import BACKENDS
 from tools import servers
-from tools.services import history, installation
+from tools.services import deletions, history, installation
 from tools.services.catalog import SERVICES, Service
 from tools.services.trial import run_trial
 
@@ -60,7 +60,12 @@ def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
         yield not result.errors
 
 
-_COMMANDS = {"purge": purge, "gate": gate, "history": walk}
+_COMMANDS = {
+    "purge": purge,
+    "deletions": deletions.check,
+    "gate": gate,
+    "history": walk,
+}
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:

@@ -82,6 +82,12 @@ def main(service: str, question: str, *arguments: str) -> None:
 def _answer(service: str, question: str, arguments: tuple[str, ...]) -> Any:
     if question == "models":
         return models(service)
+    set_up(service, arguments)
+    return live(service)
+
+
+def set_up(service: str, arguments: tuple[str, ...]) -> None:
+    """Make the service's DB API usable, on the database that its options name."""
     # Importing the service's own command sets the process up as the service needs.
     metadata.entry_points(group="console_scripts")[f"{service}-manage"].load()
     if service == "nova":
@@ -89,7 +95,6 @@ def _answer(service: str, question: str, arguments: tuple[str, ...]) -> Any:
         config.parse_args(["reader", *arguments], init_rpc=False)
     else:
         cfg.CONF(list(arguments), project=service)
-    return live(service)
 
 
 if __name__ == "__main__":
