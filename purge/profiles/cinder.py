@@ -53,19 +53,27 @@ EXEMPT_TABLES = {
     "image_volume_cache_entries": "Cinder deletes these rows when it evicts them",
 }
 
+# Cinder leaves these rows live, and none means anything without its owner.
+_LEFT_LIVE = {
+    # When a volume is detached, rather than its attachment deleted.
+    "attachment_specs.attachment_id": "volume_attachment.id",
+    # Whenever a group type is deleted.
+    "group_type_projects.group_type_id": "group_types.id",
+    # When deleting a volume flags its snapshots.
+    "snapshot_metadata.snapshot_id": "snapshots.id",
+    "volume_glance_metadata.snapshot_id": "snapshots.id",
+}
+
 LINKS = [
-    part("attachment_specs.attachment_id", "volume_attachment.id"),
+    *(part(child, owner, never_flagged=True) for child, owner in _LEFT_LIVE.items()),
     part("backup_metadata.backup_id", "backups.id"),
     part("encryption.volume_type_id", "volume_types.id"),
-    part("group_type_projects.group_type_id", "group_types.id"),
     part("group_type_specs.group_type_id", "group_types.id"),
     part("group_volume_type_mapping.group_id", "groups.id"),
     part("quality_of_service_specs.specs_id", "quality_of_service_specs.id"),
-    part("snapshot_metadata.snapshot_id", "snapshots.id"),
     part("transfers.volume_id", "volumes.id"),
     part("volume_admin_metadata.volume_id", "volumes.id"),
     part("volume_attachment.volume_id", "volumes.id"),
-    part("volume_glance_metadata.snapshot_id", "snapshots.id"),
     part("volume_glance_metadata.volume_id", "volumes.id"),
     part("volume_metadata.volume_id", "volumes.id"),
     part("volume_type_extra_specs.volume_type_id", "volume_types.id"),

@@ -77,13 +77,20 @@ PURGE_TABLE_LIST = [
     "availability_zones",
 ]
 
-LINKS = [
+# Manila leaves these rows live, and none means anything without its owner.
+_LEFT_LIVE = {
+    # When a share is unmanaged or deleted by manila-manage, or a replica by force.
+    "share_access_rules_metadata.access_id": "share_access_map.id",
+    "share_instance_access_map.access_id": "share_access_map.id",
+    "share_instance_access_map.share_instance_id": "share_instances.id",
+    # When the instance is not the share's last, such as a replica.
+    "share_instance_metadata.share_instance_id": "share_instances.id",
     # Deleting a share network has not always flagged its associations.
-    part(
-        "share_network_security_service_association.share_network_id",
-        "share_networks.id",
-        never_flagged=True,
-    ),
+    "share_network_security_service_association.share_network_id": "share_networks.id",
+}
+
+LINKS = [
+    *(part(child, owner, never_flagged=True) for child, owner in _LEFT_LIVE.items()),
     part(
         "consistency_group_share_type_mappings.consistency_group_id",
         "consistency_groups.id",
@@ -91,7 +98,6 @@ LINKS = [
     part("project_share_type_quotas.share_type_id", "share_types.id"),
     part("qos_type_specs.qos_type_id", "qos_types.id"),
     part("share_access_map.share_id", "shares.id"),
-    part("share_access_rules_metadata.access_id", "share_access_map.id"),
     part("share_export_locations.share_id", "shares.id"),
     part("share_group_share_type_mappings.share_group_id", "share_groups.id"),
     part("share_group_type_projects.share_group_type_id", "share_group_types.id"),
@@ -100,14 +106,11 @@ LINKS = [
         "share_group_types.id",
     ),
     part("share_group_type_specs.share_group_type_id", "share_group_types.id"),
-    part("share_instance_access_map.access_id", "share_access_map.id"),
-    part("share_instance_access_map.share_instance_id", "share_instances.id"),
     part("share_instance_export_locations.share_instance_id", "share_instances.id"),
     part(
         "share_instance_export_locations_metadata.export_location_id",
         "share_instance_export_locations.id",
     ),
-    part("share_instance_metadata.share_instance_id", "share_instances.id"),
     part("share_metadata.share_id", "shares.id"),
     part(
         "share_network_subnet_metadata.share_network_subnet_id",

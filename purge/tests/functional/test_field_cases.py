@@ -8,8 +8,14 @@ class TestCinder(SketchTestCase):
         super().setUp()
         self.table("services", unique("uuid"), flag="boolean")
         self.table("volumes", flag="boolean", service_uuid="services.uuid")
-        for name in "snapshots", "volume_attachment", "volume_glance_metadata":
+        for name in "snapshots", "volume_attachment":
             self.table(name, flag="boolean", volume_id="volumes.id")
+        self.table(
+            "volume_glance_metadata",
+            flag="boolean",
+            volume_id="volumes.id",
+            snapshot_id="snapshots.id",
+        )
         self.table(
             "quality_of_service_specs",
             flag="boolean",
@@ -66,6 +72,45 @@ class TestCinder(SketchTestCase):
         self.assertLeft(volumes=[2], volume_glance_metadata=[2])
         self.assertEqual(1, report.tables["volume_glance_metadata"].undated)
 
+    def test_live_metadata_goes_with_its_snapshot(self):
+        self.table("snapshot_metadata", flag="boolean", snapshot_id="snapshots.id")
+        self.add("volumes", 1, age=OLD)
+        self.add("snapshots", 1, age=OLD, volume_id=1)
+        self.add("snapshots", 2)
+        for name in "snapshot_metadata", "volume_glance_metadata":
+            self.add(name, 1, 2, snapshot_id=lambda n: n)
+
+        self.purge()
+
+        self.assertLeft(
+            volumes=[], snapshots=[2], snapshot_metadata=[2], volume_glance_metadata=[2]
+        )
+
+    def test_live_specs_go_with_their_attachment(self):
+        self.table(
+            "attachment_specs", flag="boolean", attachment_id="volume_attachment.id"
+        )
+        self.add("volume_attachment", 1, age=OLD)
+        self.add("volume_attachment", 2)
+        self.add("attachment_specs", 1, 2, attachment_id=lambda n: n)
+
+        self.purge()
+
+        self.assertLeft(volume_attachment=[2], attachment_specs=[2])
+
+    def test_a_projects_live_access_goes_with_its_group_type(self):
+        self.table("group_types", flag="boolean")
+        self.table(
+            "group_type_projects", flag="boolean", group_type_id="group_types.id"
+        )
+        self.add("group_types", 1, age=OLD)
+        self.add("group_types", 2)
+        self.add("group_type_projects", 1, 2, group_type_id=lambda n: n)
+
+        self.purge()
+
+        self.assertLeft(group_types=[2], group_type_projects=[2])
+
 
 class TestManila(SketchTestCase):
     association = "share_network_security_service_association"
@@ -98,6 +143,63 @@ class TestManila(SketchTestCase):
 
         self.assertLeft(share_networks=[], security_services=[1])
         self.assertEqual([], self.ids(self.association))
+
+
+class TestManilaAccessRules(SketchTestCase):
+    def setUp(self):
+        super().setUp()
+        for name in "shares", "share_networks":
+            self.table(name, flag="string")
+        for name in "share_instances", "share_access_map":
+            self.table(name, flag="string", share_id="shares.id")
+        rule = {"access_id": "share_access_map.id"}
+        instance = {"share_instance_id": "share_instances.id"}
+        self.table("share_access_rules_metadata", flag="string", **rule)
+        self.table("share_instance_metadata", flag="string", **instance)
+        self.table("share_instance_access_map", flag="string", **rule, **instance)
+        self.add("shares", 1)
+        self.add("share_instances", 1, share_id=1)
+        self.add("share_access_map", 1, share_id=1)
+        self.add("share_access_rules_metadata", 1, access_id=1)
+        self.add("share_instance_metadata", 1, share_instance_id=1)
+        self.add("share_instance_access_map", 1, access_id=1, share_instance_id=1)
+
+    def assertOnlyTheLiveShareIsLeft(self):
+        self.assertLeft(
+            shares=[1],
+            share_instances=[1],
+            share_instance_metadata=[1],
+            share_access_map=[1],
+            share_access_rules_metadata=[1],
+            share_instance_access_map=[1],
+        )
+
+    def test_a_share_goes_though_its_rule_was_never_denied(self):
+        self.add("shares", 2, age=OLD)
+        self.add("share_instances", 2, age=OLD, share_id=2)
+        self.add("share_access_map", 2, age=OLD, share_id=2)
+        self.add("share_access_rules_metadata", 2, access_id=2)
+        self.add("share_instance_access_map", 2, access_id=2, share_instance_id=2)
+
+        self.assertEqual("manila", self.purge().profile)
+        self.assertOnlyTheLiveShareIsLeft()
+
+    def test_a_live_mapping_goes_with_its_rule(self):
+        self.add("share_access_map", 2, age=OLD, share_id=1)
+        self.add("share_instance_access_map", 2, access_id=2, share_instance_id=1)
+
+        self.purge()
+
+        self.assertOnlyTheLiveShareIsLeft()
+
+    def test_a_replica_takes_its_live_mapping_and_metadata_but_not_the_rule(self):
+        self.add("share_instances", 2, age=OLD, share_id=1)
+        self.add("share_instance_metadata", 2, share_instance_id=2)
+        self.add("share_instance_access_map", 2, access_id=1, share_instance_id=2)
+
+        self.purge()
+
+        self.assertOnlyTheLiveShareIsLeft()
 
 
 class TestGlance(SketchTestCase):
