@@ -120,10 +120,11 @@ class _Batch(Delivery):
             self._connection.execute(query) as result,
         ):
             for page in result.partitions():
-                lines = [self._line(table, names, row) for row in page]
+                lines = records.plain_lines(table.name, names, page)
+                lines = lines or b"".join(self._line(table, names, it) for it in page)
                 with self._writing():
-                    self._opened().write(b"".join(lines))
-                count += len(lines)
+                    self._opened().write(lines)
+                count += len(page)
         return count
 
     def seal(self) -> None:

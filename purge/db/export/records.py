@@ -15,7 +15,9 @@ from purge.db.dialects.copying import Copier, Raw, Record, Value
 #: The longest line, with its newline, that is written or read.
 LONGEST_LINE = 32 * 2**20
 
-_ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+_ENCODER = json.JSONEncoder(
+    ensure_ascii=False, check_circular=False, allow_nan=False, separators=(",", ":")
+)
 
 
 class LineTooLong(Exception):
@@ -88,6 +90,20 @@ def row_line(table: str, names: Sequence[str], values: Sequence[Value]) -> bytes
     if len(line) > LONGEST_LINE:
         raise LineTooLong
     return line
+
+
+def plain_lines(
+    table: str, names: Sequence[str], rows: Sequence[Sequence[Value]]
+) -> bytes | None:
+    """Return the lines of many rows at once, or None if some need ``row_line``."""
+    items = [{"table": table, "row": dict(zip(names, it, strict=True))} for it in rows]
+    try:
+        text = _ENCODER.encode(items)
+    except (TypeError, ValueError):
+        return None
+    # A quote within a string is escaped, so this occurs only between two rows.
+    lines = text[1:-1].replace('}},{"table":', '}}\n{"table":').encode() + b"\n"
+    return lines if len(lines) <= LONGEST_LINE else None
 
 
 def parse(line: bytes) -> Batch | Row | End:

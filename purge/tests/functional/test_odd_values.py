@@ -174,6 +174,17 @@ class TestMySQLValues(Families):
         self.assert_only_the_second_stays("archive", 30)
 
 
+class TestLines(Families):
+    backends = ("sqlite",)
+
+    def test_text_that_looks_like_the_end_of_a_row(self):
+        self.populate("TEXT", "'}},{'", """'"}},{"table":"x"}},{'""")
+        before = self.contents()
+        self.export()
+        self.call(api.restore_export, self.folder)
+        self.assertEqual(before, self.contents())
+
+
 class TestShadowsThatDiffer(Families):
     def test_beyond_ten_families_the_rest_are_counted(self):
         self.create()

@@ -44,14 +44,20 @@ class Encoded(sa.types.UserDefinedType[Any]):
     def result_processor(
         self, dialect: sa.Dialect, coltype: object
     ) -> Callable[[Any], Value]:
-        return _decoded
+        # psycopg2 gives a view of the bytes.
+        return _decoded_view if dialect.name == "postgresql" else _decoded
 
 
-def _decoded(data: Any) -> Value:
+def _decoded_view(data: Any) -> Value:
+    return None if data is None else _decoded(bytes(data))
+
+
+def _decoded(data: bytes | None) -> Value:
+    if data is None:
+        return None
     try:
-        return None if data is None else str(data, "utf-8")
+        return data.decode()
     except UnicodeDecodeError:
-        data = bytes(data)
         if data.startswith(NUMBER_MARK):
             return Raw(int(data[1:]))
         return Raw(data.removeprefix(BYTES_MARK))
