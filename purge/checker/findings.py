@@ -22,6 +22,7 @@ class Rule(enum.StrEnum):
     STALE_SETTING = "stale-setting"
     UNUSABLE_LINK = "unusable-link"
     UNREADABLE_FLAG = "unreadable-flag"
+    UNSAFE_TABLE = "unsafe-table"
     SHADOW_MISMATCH = "shadow-mismatch"
     UNINDEXED_KEY = "unindexed-key"
     CASCADE_TO_LIVE = "cascade-to-live"

@@ -17,6 +17,7 @@ _CHECKS = (
     profile_rules.stale_settings,
     profile_rules.unusable_links,
     schema_rules.unreadable_flags,
+    schema_rules.unsafe_tables,
     schema_rules.shadow_mismatches,
     schema_rules.unindexed_keys,
     schema_rules.cascades_to_live_rows,

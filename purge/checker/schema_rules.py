@@ -26,6 +26,12 @@ def unreadable_flags(graph: Graph) -> Iterator[Finding]:
             )
 
 
+def unsafe_tables(graph: Graph) -> Iterator[Finding]:
+    for name, hazard in graph.unsafe.items():
+        message = f"a purge leaves {name} alone: {hazard.cause}"
+        yield Finding(Rule.UNSAFE_TABLE, name, message, hazard.remedy)
+
+
 def shadow_mismatches(graph: Graph) -> Iterator[Finding]:
     for name, table in graph.tables.items():
         shadow = graph.tables.get(SHADOW_PREFIX + name)

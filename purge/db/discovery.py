@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from purge.exception import InvalidInput
 from purge.profiles import recognition
 from purge.profiles.definition import Profile
-from purge.schema import derivation
+from purge.schema import derivation, flags, preflight
 from purge.schema.flags import Flag
 from purge.schema.graph import Graph
 from purge.schema.tables import Schema
@@ -37,6 +37,16 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
     return graph
 
 
+def unsafe_warnings(graph: Graph) -> Iterator[str]:
+    """Name each table that the preflight leaves alone, with the cause and remedy."""
+    tables: dict[str, list[str]] = {}
+    for name, hazard in graph.unsafe.items():
+        tables.setdefault(str(hazard), []).append(name)
+    for hazard_text, names in tables.items():
+        each = "" if len(names) == 1 else "for each, "
+        yield f"no row of {', '.join(names)} is deleted: {each}{hazard_text}"
+
+
 def warnings_for(graph: Graph) -> Iterator[str]:
     profile = graph.profile
     if profile.name == derivation.DERIVED:
@@ -44,6 +54,16 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             "no profile knows this schema: the table list is derived from its foreign"
             " keys, and references that have none are not seen"
         )
+        for name, table in graph.tables.items():
+            if table.flag is Flag.ABSENT and (
+                marks := flags.other_marks(table.columns)
+            ):
+                yield (
+                    f"no row of {name} is deleted: it may mark deleted rows in"
+                    f" {', '.join(marks)}; if it does not, list it in a profile"
+                )
+    for key in preflight.keys_to_missing_tables(graph):
+        yield f"the foreign key {key} is ignored, since there is no such table; drop it"
     if graph.unlisted:
         yield (
             f"not in profile {profile.name}, and so never purged:"

@@ -33,4 +33,5 @@ def with_every_table(rules: Rules) -> Rules:
     """Return the rules of a purge that names the on-request tables too."""
     graph = rules.plan.graph
     names = [n for n in graph.listed if graph.tables[n].flag.readable]
+    names = [name for name in names if name not in graph.unsafe]
     return Rules(Plan(graph, names), rules.dialect, rules.cutoff)

@@ -30,7 +30,8 @@ class Plan:
         self.purgeable = [
             name
             for name in graph.listed
-            if name in tables or name not in graph.profile.on_request
+            if name not in graph.unsafe
+            and (name in tables or name not in graph.profile.on_request)
         ]
         #: The purgeable tables, children first, those of a cycle together.
         self.groups = ordering.children_first(
@@ -157,6 +158,8 @@ class Plan:
                 f"profile {profile.name!r} never purges table {name!r} ({reason});"
                 " name a listed table"
             )
+        if hazard := self.graph.unsafe.get(name):
+            raise InvalidInput(f"table {name} is not safe to purge: {hazard}")
         if not self.tables[name].flag.readable:
             raise InvalidInput(
                 f"rows of table {name!r} have no deleted flag and go only with their"

@@ -11,6 +11,8 @@ class Column:
         self.name = reflected["name"]
         self.type = reflected["type"]
         self.nullable = reflected["nullable"]
+        #: How its values are compared, in words. The dialect fills this in.
+        self.comparison = "a value of another kind"
         self._reflected = reflected
 
     @property

@@ -2,14 +2,17 @@
 
 from purge.profiles.definition import VERSION_TABLES, Kind, LinkRule, Profile
 from purge.schema import ordering
-from purge.schema.flags import Flag
+from purge.schema.flags import Flag, other_marks
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
 DERIVED = "derived"
 
 
 def derive_profile(schema: Schema) -> Profile:
-    """List every flagged table, and the unflagged ones that cascade from those."""
+    """List every flagged table, and the unflagged ones that cascade from those.
+
+    A table that may mark deleted rows in a way of its own is not taken for unflagged.
+    """
     shadows = {SHADOW_PREFIX + name for name in schema} & schema.keys()
     own = {
         name: table
@@ -21,6 +24,7 @@ def derive_profile(schema: Schema) -> Profile:
         for name, table in own.items()
         for key in table.foreign_keys
         if table.flag is Flag.ABSENT and key.on_delete == "CASCADE"
+        if not other_marks(table.columns)
     ]
     listed = ordering.reachable(
         [name for name, table in own.items() if table.flag is not Flag.ABSENT],

@@ -1,6 +1,7 @@
 """The soft-delete conventions: which columns say that a row is deleted, and when."""
 
 import enum
+import re
 from collections.abc import Mapping
 
 import sqlalchemy as sa
@@ -11,7 +12,13 @@ FLAG_COLUMN = "deleted"
 DATE_COLUMN = "deleted_at"
 
 #: The lower-cased values of a string flag that mean "not deleted".
-LIVE_STRINGS = ("false", "0", "")
+LIVE_STRINGS = ("false", "f", "no", "n", "0", "")
+
+_OTHER_MARK = re.compile(
+    r"delet|remov|archiv|trash|discard|destroy|tombstone"
+    r"|^(is_?)?(del|purged|(in)?active|alive|gone)($|_(at|on|flag|flg|time|date)$)",
+    re.IGNORECASE,
+)
 
 
 class Flag(enum.Enum):
@@ -44,6 +51,15 @@ def flag_of(columns: Mapping[str, Column]) -> Flag:
 
 def is_dated(columns: Mapping[str, Column]) -> bool:
     return DATE_COLUMN in columns and isinstance(columns[DATE_COLUMN].type, sa.DateTime)
+
+
+def other_marks(columns: Mapping[str, Column]) -> list[str]:
+    """Return the columns that look as if they mark deleted rows in some way."""
+    return [
+        name
+        for name, column in columns.items()
+        if any(map(_OTHER_MARK.search, [name, *getattr(column.type, "enums", ())]))
+    ]
 
 
 def _is_tinyint_1(type_: object) -> bool:

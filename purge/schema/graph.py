@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 
 from purge.profiles.definition import Kind, LinkRule, Profile
-from purge.schema import ordering
-from purge.schema.tables import Columns, ForeignKey, Schema
+from purge.schema import ordering, preflight
+from purge.schema.tables import Columns, ForeignKey, Hazard, Schema
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Graph:
         ]
         self.demoted: dict[Link, str] = {}
         self.links = tuple(map(self._honoured, self._merged_links()))
+        #: The listed tables from which no row may be deleted, each with the reason.
+        self.unsafe: dict[str, Hazard] = preflight.unsafe_tables(self)
 
     def links_to(self, parent: str) -> list[Link]:
         return [link for link in self.links if link.parent == parent]
@@ -81,7 +83,7 @@ class Graph:
             for key in table.foreign_keys:
                 parent = self.tables.get(key.parent)
                 if parent is None or not parent.has_columns(key.parent_columns):
-                    continue
+                    continue  # The preflight answers for this key.
                 link = Link(table.name, key.columns, key.parent, key.parent_columns)
                 # Of two equal foreign keys, the one that acts on delete counts.
                 if _ends(link) not in links or key.on_delete:
@@ -107,6 +109,8 @@ class Graph:
             return None
         if not self.tables[link.parent].is_unique(link.parent_columns):
             return f"no unique key of {link.parent} says which row is meant"
+        if link.kind is Kind.REPARENT and self.tables[link.child].hazards:
+            return f"{link.child} is not safe to change"
         child = self.tables[link.child].columns
         if link.kind is Kind.REPARENT and not all(
             child[name].nullable for name in link.columns

@@ -14,7 +14,11 @@ _ACTIONS = ("CASCADE", "SET NULL", "SET DEFAULT")
 
 
 def reflect(
-    connection: sa.Connection, names: Collection[str], schema: str | None = None
+    connection: sa.Connection,
+    names: Collection[str],
+    schema: str | None = None,
+    *,
+    foreign_keys: bool = False,
 ) -> Schema:
     """Describe the named tables of the default schema, or of another."""
     if not names:
@@ -26,7 +30,7 @@ def reflect(
         warnings.simplefilter("ignore", sa.exc.SAWarning)
         columns = inspector.get_multi_columns(**scope)
         primary_keys = inspector.get_multi_pk_constraint(**scope)
-        foreign_keys = inspector.get_multi_foreign_keys(**scope)
+        keys = inspector.get_multi_foreign_keys(**scope) if foreign_keys else {}
         indexes = inspector.get_multi_indexes(**scope, include_auto_indexes=True)
 
     tables = [
@@ -35,7 +39,7 @@ def reflect(
             columns={column["name"]: Column(column) for column in columns[found]},
             foreign_keys=tuple(
                 _foreign_key(key, inspector.default_schema_name)
-                for key in foreign_keys[found]
+                for key in keys.get(found, ())
             ),
             indexes=tuple(_indexes(primary_keys[found], indexes[found])),
             schema=schema,

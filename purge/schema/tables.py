@@ -35,6 +35,19 @@ class Index:
     unique: bool = False
 
 
+@dataclasses.dataclass(frozen=True)
+class Hazard:
+    """Why a delete from a table could lose a row that is needed."""
+
+    cause: str
+    remedy: str
+    #: Whether some of its rows cannot be seen, so that neither can their references.
+    hides_rows: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.remedy}"
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
     bare_name: str
@@ -44,6 +57,7 @@ class Table:
     indexes: tuple[Index, ...] = ()
     #: Set for a table of another schema that refers into ours.
     schema: str | None = None
+    hazards: list[Hazard] = dataclasses.field(default_factory=list)
     #: What a dialect notes for its own use. It reaches ``sql.info``.
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -72,6 +86,10 @@ class Table:
     @functools.cached_property
     def dated(self) -> bool:
         return flags.is_dated(self.columns)
+
+    @property
+    def hides_rows(self) -> bool:
+        return any(hazard.hides_rows for hazard in self.hazards)
 
     @property
     def can_expire(self) -> bool:

@@ -33,7 +33,8 @@ def state_of(table: Table, row: Row, cutoff: datetime.datetime) -> str:
     if table.flag is Flag.UNREADABLE or not flag:
         return "live"
     # A CHAR column pads its value with spaces.
-    if isinstance(flag, str) and flag.rstrip(" ").lower() in ("false", "0", ""):
+    spellings_of_no = ("false", "f", "no", "n", "0", "")
+    if isinstance(flag, str) and flag.strip(" ").lower() in spellings_of_no:
         return "live"
     date = row[DATE_COLUMN] if table.dated else None
     if not isinstance(date, datetime.datetime):

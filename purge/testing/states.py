@@ -61,7 +61,9 @@ def rarer_flags(table: Table, state: State) -> list[Any]:
         flags += [1]
     if table.flag is Flag.STRING:
         length = getattr(column.type, "length", None) or 255
-        texts = ["True", "1"] if flagged else ["False", "false", "FALSE", "0", ""]
+        texts = (
+            ["True", "1"] if flagged else ["False", "FALSE", "f", "No", "N", "0", ""]
+        )
         flags += [text for text in texts if len(text) <= length]
     return flags
 
@@ -77,5 +79,6 @@ def deletion_date(
     if state is State.RECENT:
         date = now - age + datetime.timedelta(hours=1) + age * rng.random() * 0.9
     else:
-        date = now - age - datetime.timedelta(hours=1, days=365 * rng.random() ** 3)
+        # Older by more than any time zone's offset, which a purge allows for.
+        date = now - age - datetime.timedelta(hours=15, days=365 * rng.random() ** 3)
     return values.moment(column.type, date.replace(microsecond=0))

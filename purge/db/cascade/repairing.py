@@ -90,7 +90,11 @@ class _Repair:
     def run(self) -> None:
         rules, report = self._rules, self._report
         report.profile = rules.plan.graph.profile.name
-        for warning in discovery.warnings_for(rules.plan.graph):
+        graph = rules.plan.graph
+        for warning in (
+            *discovery.warnings_for(graph),
+            *discovery.unsafe_warnings(graph),
+        ):
             LOG.warning("%s", warning)
             report.warnings.append(warning)
         # Owners first, which shortens the climb from their parts.

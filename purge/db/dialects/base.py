@@ -4,14 +4,17 @@ import abc
 import contextlib
 import datetime
 import enum
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sqlalchemy as sa
 
 from purge.db.dialects.strain import Strain, UnknownLag
-from purge.schema import flags, reflection
+from purge.schema import flags
 from purge.schema.tables import Columns, Schema, Table
+
+if TYPE_CHECKING:
+    from purge.db.dialects.catalog import Catalog
 
 Condition = sa.ColumnElement[bool]
 Expression = sa.ColumnElement[Any]
@@ -49,6 +52,7 @@ class LagSource(enum.Enum):
 
 
 class Dialect(abc.ABC):
+    catalog: "type[Catalog]"
     lag_source: LagSource | None = None
     #: Whether a foreign key is sure to refuse the delete of a row in use.
     enforces_foreign_keys = True
@@ -111,22 +115,22 @@ class Dialect(abc.ABC):
 
     # The catalogue
 
-    def read_schema(self, connection: sa.Connection) -> Schema:
-        """Describe the default schema, and the outside tables that refer into it."""
-        schema = reflection.reflect(connection, self._table_names(connection))
-        for other, name in self._outside_referrers(connection):
-            schema |= reflection.reflect(connection, [name], other)
-        return schema
+    def read_schema(
+        self, connection: sa.Connection, only: Collection[str] | None = None
+    ) -> Schema:
+        """Describe the default schema, and the outside tables that refer into it.
+
+        :param only: The tables that matter. Others may then be left out.
+        """
+        return self.catalog(connection).read(only)
+
+    @abc.abstractmethod
+    def database_name(self, connection: sa.Connection) -> str:
+        """Return what the database is called, whatever name a URL or proxy gives it."""
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
         """Return the tables' rough sizes, as far as they can be had without a scan."""
         return {}
-
-    def _table_names(self, connection: sa.Connection) -> list[str]:
-        return sa.inspect(connection).get_table_names()
-
-    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
-        return []
 
     # Expressions
 
@@ -136,7 +140,7 @@ class Dialect(abc.ABC):
 
     def is_set(self, column: Expression, flag: flags.Flag) -> Condition:
         if flag is flags.Flag.STRING:
-            return sa.func.lower(column).not_in(flags.LIVE_STRINGS)
+            return sa.func.lower(sa.func.trim(column)).not_in(flags.LIVE_STRINGS)
         if isinstance(column.type, sa.Boolean):
             return column == sa.true()
         return column != 0

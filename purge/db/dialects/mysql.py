@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import lists, strain
+from purge.db.dialects import catalog, lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -29,7 +29,7 @@ from purge.db.dialects.mysql_statements import (
     SkippingSelect,
 )
 from purge.exception import InvalidInput
-from purge.schema.tables import Columns, Schema, Table
+from purge.schema.tables import Columns, Table
 
 _FAULTS = {
     Fault.CONTENTION: (1020, 1205, 1213, 3572),
@@ -67,39 +67,34 @@ _STATEMENT_BYTES, _VALUE_BYTES = 8192, 300
 FAITHFUL_MODES = "STRICT_ALL_TABLES", "NO_AUTO_VALUE_ON_ZERO", "ALLOW_INVALID_DATES"
 
 _SERVER = sa.text(
-    "SHOW SESSION VARIABLES WHERE Variable_name IN"
-    " ('log_bin', 'binlog_format', 'max_allowed_packet', 'wsrep_on')"
+    "SHOW SESSION VARIABLES WHERE Variable_name IN ('log_bin', 'binlog_format',"
+    " 'max_allowed_packet', 'wsrep_on', 'character_set_client')"
 )
-# Names are compared as bytes, since MariaDB would take "Nova" here for "nova".
-_OUTSIDE_REFERRERS = sa.text(
-    "SELECT constraint_schema, table_name"
-    " FROM information_schema.referential_constraints"
-    " WHERE unique_constraint_schema = DATABASE()"
-    " AND CAST(constraint_schema AS BINARY) != CAST(unique_constraint_schema AS BINARY)"
-    # Spares the server from opening each table and view of these.
-    " AND CAST(constraint_schema AS BINARY)"
-    " NOT IN ('information_schema', 'performance_schema', 'sys', DATABASE())"
-)
-_TABLES = sa.text(
-    "SELECT table_name AS name, table_rows AS size, table_collation AS collation_name"
-    " FROM information_schema.tables"
-    " WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE'"
+_ZONES = sa.text("SELECT @@session.time_zone, @@global.time_zone")
+_SIZES = sa.text(
+    "SELECT table_name, table_rows FROM information_schema.tables"
+    " WHERE table_schema = DATABASE()"
 )
 
 
 class MySQL(Dialect):
+    catalog = catalog.MySQLCatalog
     lag_source = LagSource.REPLICAS
     locks_past_range = True
     driver_packages = {"MySQLdb": "mysqlclient", "pymysql": "PyMySQL"}
 
     def __init__(self) -> None:
         self._skips_locked = self._never_waits = False
+        #: The time zones that the service's connections may have.
+        self._zones: list[str] = []
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         if not url.database and "read_default_file" not in url.query:
             raise InvalidInput("the connection URL names no database; end it in /NAME")
-        # The usual utf8 cannot carry every character that a key may hold.
-        url = url.update_query_dict({"charset": "utf8mb4", **url.query})
+        # The usual utf8 cannot carry every character that a key may hold, and the
+        # service's other settings for text would make bytes of names and keys.
+        url = url.difference_update_query(["use_unicode", "collation"])
+        url = url.update_query_dict({"charset": "utf8mb4"})
         return super().prepare_url(url, timeout)
 
     def prepare_driver(self, driver: Any) -> None:
@@ -128,19 +123,29 @@ class MySQL(Dialect):
             "foreign_key_checks": 1,
             "sql_safe_updates": 0,
             "time_zone": "+00:00",
+            # A lower limit would hide rows, and bare names would hide foreign keys.
+            "sql_select_limit": 2**64 - 1,
+            "sql_quote_show_create": 1,
         }
         if mariadb and version >= (10, 3, 18):
             settings["in_predicate_conversion_threshold"] = 0
             settings["idle_transaction_timeout"] = ABANDONED_SECONDS
 
         with connection.begin():
-            server: dict[str, str] = dict(connection.execute(_SERVER).all())  # type: ignore[arg-type, unused-ignore]
+            server = {name: value for name, value in connection.execute(_SERVER)}  # noqa: C416
             if server.get("wsrep_on") == "ON":
                 # After a failover, read only once this node has our own commits.
                 settings["wsrep_sync_wait"] = 1
+            if server["character_set_client"] in ("utf8", "utf8mb3"):
+                # A caller's ?charset=utf8 turns some keys into question marks, though
+                # to the driver the two are one encoding.
+                settings["character_set_client"] = "utf8mb4"
+                settings["character_set_results"] = "utf8mb4"
+                settings["collation_connection"] = "utf8mb4_general_ci"
             before: Sequence[object] = connection.execute(
                 sa.select(*(sa.literal_column(f"@@{name}") for name in settings))
             ).one()
+            self._zones = sorted(set(connection.execute(_ZONES).one()))
         room = (int(server["max_allowed_packet"]) - _STATEMENT_BYTES) // _VALUE_BYTES
         self.max_values = max(20, min(room, Dialect.max_values))
         # READ COMMITTED cannot be logged by statement, and REPEATABLE READ keeps a
@@ -172,19 +177,19 @@ class MySQL(Dialect):
     def lag(self, connection: sa.Connection) -> float:
         return strain.lag_of_mysql_replica(connection)
 
-    def read_schema(self, connection: sa.Connection) -> Schema:
-        schema = super().read_schema(connection)
-        for row in connection.execute(_TABLES):
-            if row.name in schema:
-                schema[row.name].notes["collation"] = row.collation_name
-        return schema
+    def database_name(self, connection: sa.Connection) -> str:
+        return str(connection.scalar(sa.select(sa.func.database())))
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
-        return {row.name: row.size or 0 for row in connection.execute(_TABLES)}
+        return {name: size or 0 for name, size in connection.execute(_SIZES)}
 
-    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
-        found = connection.execute(_OUTSIDE_REFERRERS)
-        return sorted({(schema, name) for schema, name in found})
+    def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
+        readings = [column]
+        if isinstance(column.type, sa.TIMESTAMP):
+            # A service that writes UTC through a connection in another time zone has
+            # its dates shifted. A row must be old enough by either reading.
+            readings += [sa.func.convert_tz(column, "+00:00", z) for z in self._zones]
+        return sa.and_(*(it <= moment.replace(tzinfo=None) for it in readings))
 
     def has_date(self, column: Expression) -> Condition:
         return column >= _FIRST_DATE

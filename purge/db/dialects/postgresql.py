@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import lists, strain
+from purge.db.dialects import catalog, lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -19,7 +19,7 @@ from purge.db.dialects.base import (
     Query,
     Values,
 )
-from purge.schema.tables import Schema, Table
+from purge.schema.tables import Table
 
 _FAULTS = {
     Fault.CONTENTION: ("40001", "40P01", "55P03"),
@@ -42,6 +42,8 @@ _SETTINGS = {
     # table for it, or spend longer compiling it than running it.
     "enable_seqscan": "off",
     "jit": "off",
+    # A policy that would hide a row makes the statement fail instead.
+    "row_security": "off",
 }
 
 _SET_UP = "SELECT " + ", ".join(
@@ -50,7 +52,6 @@ _SET_UP = "SELECT " + ", ".join(
 
 _TABLES = sa.text(
     "SELECT c.relname AS name, c.reltuples AS size,"
-    " c.relhassubclass OR c.relkind = 'p' AS has_partitions,"
     " has_any_column_privilege(c.oid, 'UPDATE') AS lockable"
     " FROM pg_class c WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition"
     " AND pg_table_is_visible(c.oid)"
@@ -60,16 +61,10 @@ _KEYS_ARE_OFF = sa.text(
     "SELECT current_setting('session_replication_role') = 'replica' OR EXISTS"
     " (SELECT FROM pg_trigger WHERE tgisinternal AND tgenabled NOT IN ('O', 'A'))"
 )
-_OUTSIDE_REFERRERS = sa.text(
-    "SELECT DISTINCT n.nspname, c.relname FROM pg_constraint k"
-    " JOIN pg_class c ON c.oid = k.conrelid"
-    " JOIN pg_namespace n ON n.oid = c.relnamespace"
-    " WHERE k.contype = 'f' AND pg_table_is_visible(k.confrelid)"
-    " AND NOT pg_table_is_visible(c.oid) AND NOT c.relispartition"
-)
 
 
 class PostgreSQL(Dialect):
+    catalog = catalog.PostgreSQLCatalog
     lag_source = LagSource.PRIMARY
     bounds_deletes = can_miss_updated_rows = True
     # A list of values travels as one array.
@@ -78,6 +73,7 @@ class PostgreSQL(Dialect):
 
     def __init__(self) -> None:
         self._may_lock = True
+        self._zone = "UTC"
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         probes = {
@@ -96,6 +92,7 @@ class PostgreSQL(Dialect):
             with connection.begin():
                 self._may_lock = all(t.lockable for t in connection.execute(_TABLES))
                 self.enforces_foreign_keys = not connection.scalar(_KEYS_ARE_OFF)
+                self._zone = connection.exec_driver_sql("SHOW TimeZone").scalar_one()
             yield
 
     @contextlib.contextmanager
@@ -141,29 +138,18 @@ class PostgreSQL(Dialect):
     def lag(self, connection: sa.Connection) -> float:
         return strain.lag_of_postgresql_standbys(connection)
 
-    def read_schema(self, connection: sa.Connection) -> Schema:
-        # The catalogue queries are slow under the settings that suit a batch.
-        connection.exec_driver_sql("SET LOCAL enable_seqscan = on")
-        schema = super().read_schema(connection)
-        for row in connection.execute(_TABLES):
-            if row.name in schema:
-                schema[row.name].notes["has_partitions"] = row.has_partitions
-        return schema
+    def database_name(self, connection: sa.Connection) -> str:
+        return str(connection.scalar(sa.select(sa.func.current_database())))
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
         return {row.name: max(0, int(row.size)) for row in connection.execute(_TABLES)}
 
-    def _table_names(self, connection: sa.Connection) -> list[str]:
-        return [row.name for row in connection.execute(_TABLES)]
-
-    def _outside_referrers(self, connection: sa.Connection) -> list[tuple[str, str]]:
-        return [
-            (schema, name) for schema, name in connection.execute(_OUTSIDE_REFERRERS)
-        ]
-
     def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
         if getattr(column.type, "timezone", False):
-            return column <= moment
+            # A service that writes UTC without a zone has its dates shifted by its
+            # connection's. A row must be old enough by either reading.
+            local = sa.func.timezone(self._zone, column)
+            return (column <= moment) & (local <= moment.replace(tzinfo=None))
         return super().at_or_before(column, moment)
 
     def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:

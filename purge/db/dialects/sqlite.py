@@ -1,9 +1,7 @@
 """SQLite."""
 
 import contextlib
-import dataclasses
 import datetime
-import itertools
 import os
 import sqlite3
 import urllib.parse
@@ -12,18 +10,19 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.db.dialects import catalog
 from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
 from purge.exception import InvalidInput
-from purge.schema import flags, reflection
-from purge.schema.tables import ForeignKey, Schema, Table
+from purge.schema import flags
+from purge.schema.tables import Table
 
-_FOREIGN_KEYS = sa.text("SELECT * FROM pragma_foreign_key_list(:name) ORDER BY id, seq")
 _BUSY_MILLISECONDS = 1000
 # The longest that SQLite's busy handler sleeps between two tries for the lock.
 _LONGEST_BUSY_SLEEP = 0.1
 
 
 class SQLite(Dialect):
+    catalog = catalog.SQLiteCatalog
     enforces_foreign_keys = False
     has_concurrent_writers = False
 
@@ -79,16 +78,9 @@ class SQLite(Dialect):
             sqlite3.SQLITE_READONLY: Fault.DENIED,
         }.get(code & 0xFF, Fault.OTHER)
 
-    def read_schema(self, connection: sa.Connection) -> Schema:
-        # SQLAlchemy reads ON DELETE from the table's text and can miss it, and takes
-        # names as they were typed. The pragma is exact.
-        schema = super().read_schema(connection)
-        return {
-            name: dataclasses.replace(
-                table, foreign_keys=tuple(_foreign_keys(connection, table, schema))
-            )
-            for name, table in schema.items()
-        }
+    def database_name(self, connection: sa.Connection) -> str:
+        path = connection.exec_driver_sql("PRAGMA database_list").all()[0].file
+        return os.path.realpath(path) if path else ""
 
     def exact(self, column: Expression) -> Expression:
         # A date is text here, which may or may not have microseconds.
@@ -148,28 +140,3 @@ class _Stored(sa.types.UserDefinedType[Any]):
 
 def _driver(connection: sa.Connection) -> Any:
     return connection.connection.dbapi_connection
-
-
-def _foreign_keys(
-    connection: sa.Connection, table: Table, schema: Schema
-) -> Iterator[ForeignKey]:
-    parents = {name.lower(): parent for name, parent in schema.items()}
-    rows = connection.execute(_FOREIGN_KEYS, {"name": table.name}).mappings().all()
-    for _, group in itertools.groupby(rows, key=lambda row: row["id"]):
-        pairs = list(group)
-        parent = parents.get(pairs[0]["table"].lower())
-        if parent is None:
-            continue
-        if pairs[0]["to"] is None:
-            targets = next((i.columns for i in parent.indexes if i.name is None), ())
-        else:
-            spelling = {name.lower(): name for name in parent.columns}
-            targets = tuple(spelling.get(row["to"].lower(), "") for row in pairs)
-        if len(targets) == len(pairs):
-            yield ForeignKey(
-                name=None,
-                columns=tuple(row["from"] for row in pairs),
-                parent=parent.name,
-                parent_columns=targets,
-                on_delete=reflection.delete_action(pairs[0]["on_delete"]),
-            )

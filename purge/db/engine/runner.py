@@ -21,6 +21,7 @@ from purge.db.plan import Plan
 from purge.db.rules import Rules
 from purge.db.session import Session
 from purge.db.throttle import Throttle
+from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport
 from purge.schema.graph import Graph
@@ -132,6 +133,11 @@ def run(
         warnings = list(discovery.warnings_for(graph))
         for variation in variations:
             graph = variation.graph(graph)
+        unsafe = list(discovery.unsafe_warnings(graph))
+        safe = (graph.tables[name] for name in graph.listed if name not in graph.unsafe)
+        if unsafe and not any(table.flag.readable for table in safe):
+            raise InvalidInput(unsafe[0])
+        warnings += unsafe
         warnings += needs.warnings_for(graph)
         rules = Rules(Plan(graph, names, where), dialect, cutoff)
         for variation in variations:
@@ -164,7 +170,7 @@ def _open_report(report: Report, plan: Plan, warnings: list[str]) -> None:
     profile = plan.graph.profile
     report.profile = profile.name
     report.tables = {name: TableReport() for name in plan.graph.listed}
-    for name in report.tables.keys() - plan.purgeable:
+    for name in report.tables.keys() - plan.purgeable - plan.graph.unsafe.keys():
         report.tables[name].skipped = profile.on_request[name]
     for warning in warnings:
         LOG.warning("%s", warning)

@@ -51,6 +51,8 @@ def explain(
         contextlib.closing(Ledger()) as ledger,
     ):
         rows = lookup.table_named(rules, str(table))
+        for hazard in filter(lambda it: it.hides_rows, rows.table.hazards):
+            raise InvalidInput(f"no row of {rows.name} is deleted: {hazard}")
         identity = rules.plan.identity(rows.name)
         if not identity:
             raise InvalidInput(

@@ -28,6 +28,8 @@ def why_skipped(plan: Plan, table: str) -> str | None:
     profile = plan.graph.profile
     if table in plan.purgeable:
         return None
+    if hazard := plan.graph.unsafe.get(table):
+        return f"not safe to purge: {hazard}"
     if table in plan.graph.listed:
         return f"purged only with --table {table}: {profile.on_request[table]}"
     if reason := profile.exemption(table):

@@ -85,6 +85,8 @@ class _Counting(runner.Variation):
 
     def _count(self, session: Session, rules: Rules, name: str) -> TableStatus:
         rows, dialect = rules.source(name), rules.dialect
+        if rows.table.hides_rows:
+            return TableStatus()
         by_state = states.conditions(rules, rows)
         figures = [count_of(condition) for condition in by_state.values()]
         if rows.table.can_expire:

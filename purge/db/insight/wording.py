@@ -54,6 +54,8 @@ def why_it_stays(
 def _for_skipped(plan: Plan, row: Cause) -> str | None:
     if row.state == "live":
         return _for_live(row)
+    if row.table in plan.graph.unsafe:
+        return None
     if row.table in plan.graph.listed:
         return f"Ask for it by name, with 'db purge --table {row.table}'."
     if row.table in plan.graph.unlisted:

@@ -74,6 +74,11 @@ class SketchTestCase(base.DatabaseTestCase):
         with self.engine.begin() as connection:
             connection.execute(table.update().where(table.c.id == id_).values(values))
 
+    def execute(self, *statements):
+        with self.engine.begin() as connection:
+            for statement in statements:
+                connection.execute(sa.text(statement))
+
     def rows(self, name, *columns):
         table = self.metadata.tables[name]
         query = sa.select(*(table.c[column] for column in columns or table.c.keys()))

@@ -1,0 +1,446 @@
+"""Reads a database's tables, and asks its catalog what makes a delete unsafe.
+
+SQLAlchemy's inspector describes the columns and indexes. It finds foreign keys by
+parsing text, and passes over what it cannot parse, so here the catalog has the last
+word on them.
+"""
+
+import abc
+import contextlib
+import dataclasses
+import itertools
+import re
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import faults
+from purge.exception import InvalidInput
+from purge.schema import reflection
+from purge.schema.columns import Column
+from purge.schema.tables import ForeignKey, Hazard, Schema, Table
+
+#: A table's name, with a hazard of that table.
+Hazards = Iterator[tuple[str, Hazard]]
+
+# A trigger that only inserts, as an audit trigger does, cannot lose a row.
+_CHANGES_ROWS = re.compile(
+    r"\b(DELETE\b[^;']*\bFROM|UPDATE\b[^;]*\bSET|REPLACE\s+(?!\()|MERGE\s+INTO"
+    r"|TRUNCATE\s|CALL\s|EXECUTE\s)",
+    re.IGNORECASE,
+)
+_TRIGGER_REMEDY = "drop the trigger, or replace it with a foreign key"
+
+
+class Catalog(abc.ABC):
+    def __init__(self, connection: sa.Connection) -> None:
+        self._connection = connection
+
+    def read(self, only: Collection[str] | None = None) -> Schema:
+        """Describe the default schema, and the outside tables that refer into it.
+
+        :param only: Describe just these tables, and those that refer to them.
+        """
+        schema = self._tables(only)
+        for name, hazard in self._hazards(schema):
+            if name in schema:
+                schema[name].hazards.append(hazard)
+        return schema
+
+    @abc.abstractmethod
+    def _tables(self, only: Collection[str] | None) -> Schema: ...
+
+    @abc.abstractmethod
+    def _hazards(self, schema: Schema) -> Hazards: ...
+
+    def _rows(self, query: str, **parameters: object) -> list[Any]:
+        return list(self._connection.execute(sa.text(query), parameters))
+
+    def _reflect(
+        self,
+        names: Iterable[str],
+        keys: Iterable[Any],
+        only: Collection[str] | None,
+        *,
+        foreign_keys: bool,
+    ) -> Schema:
+        """Describe tables, and each ``child`` of these keys into their ``parent``."""
+        present = set(names)
+        wanted = present if only is None else present.intersection(only)
+        scopes: dict[str | None, set[str]] = {None: set(wanted)}
+        for key in keys:
+            if key.parent in wanted and (key.child_schema or key.child in present):
+                scopes.setdefault(key.child_schema, set()).add(key.child)
+        schema: Schema = {}
+        for scope, tables in scopes.items():
+            schema |= reflection.reflect(
+                self._connection, tables, scope, foreign_keys=foreign_keys
+            )
+        return schema
+
+
+def _child_name(key: Any) -> str:
+    return f"{key.child_schema}.{key.child}" if key.child_schema else key.child
+
+
+def _trigger_hazards(triggers: Iterable[Any]) -> Hazards:
+    for table, name, body in triggers:
+        if body is None:
+            cause = f"it has the DELETE trigger {name}, which this account cannot read"
+            yield table, Hazard(cause, "grant the account TRIGGER, or drop the trigger")
+        elif _CHANGES_ROWS.search(body):
+            cause = f"its DELETE trigger {name} may delete or change other rows"
+            yield table, Hazard(cause, _TRIGGER_REMEDY)
+
+
+class MySQLCatalog(Catalog):
+    _TABLES = """
+        SELECT t.table_name AS name, t.table_collation AS collation_name,
+            t.engine AS engine, e.transactions AS transactions
+        FROM information_schema.tables t
+        LEFT JOIN information_schema.engines e ON e.engine = t.engine
+        WHERE t.table_schema = DATABASE()
+        AND t.table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
+    """
+    # MariaDB shows referential_constraints only to an account with more than SELECT.
+    # It would also take "Nova" for "nova" here, so the names are compared again.
+    _KEYS = """
+        SELECT DISTINCT CAST(table_schema AS BINARY), CAST(table_name AS BINARY),
+            constraint_name, CAST(referenced_table_schema AS BINARY),
+            CAST(referenced_table_name AS BINARY)
+        FROM information_schema.key_column_usage
+        WHERE referenced_table_schema = DATABASE()
+        AND table_schema NOT IN ('information_schema', 'performance_schema')
+    """
+    _TRIGGERS = """
+        SELECT event_object_table, trigger_name, action_statement
+        FROM information_schema.triggers
+        WHERE event_object_schema = DATABASE() AND event_manipulation = 'DELETE'
+    """
+    _NO_TABLE = "purge_finds_no_such_table"
+    _DENIED = ("1142", "1143")
+
+    @dataclasses.dataclass
+    class _Key:
+        child_schema: str | None
+        child: str
+        name: str
+        parent: str
+
+    def _tables(self, only: Collection[str] | None) -> Schema:
+        ((self._database, ignores_case),) = self._rows(
+            "SELECT DATABASE(), @@lower_case_table_names"
+        )
+        self._fold = str.lower if ignores_case else str
+        if not self._may_read(sa.table(self._NO_TABLE)):
+            raise InvalidInput(
+                "the account has SELECT on single tables only, so the server hides the"
+                " other tables and their foreign keys; grant it SELECT ON"
+                f" {self._database}.*"
+            )
+        self._listing = {row.name: row for row in self._rows(self._TABLES)}
+        self._spelling = {self._fold(name): name for name in self._listing}
+        self._keys = list(self._keys_into_database())
+        readable = [
+            key
+            for key in self._keys
+            if key.child_schema is None
+            or self._may_read(sa.table(key.child, schema=key.child_schema))
+        ]
+        schema = self._reflect(self._listing, readable, only, foreign_keys=True)
+        for name, table in schema.items():
+            self._note_collations(table)
+            keys = tuple(self._respelled(key, schema) for key in table.foreign_keys)
+            schema[name] = dataclasses.replace(table, foreign_keys=keys)
+        return schema
+
+    def _keys_into_database(self) -> Iterator[_Key]:
+        ours = self._fold(self._database)
+        for row in self._rows(self._KEYS):
+            schema, child, name, parent_schema, parent = (
+                it if isinstance(it, str) else it.decode() for it in row
+            )
+            if self._fold(parent_schema) == ours:
+                outside = None if self._fold(schema) == ours else schema
+                parent = self._spelling.get(self._fold(parent), parent)
+                yield self._Key(outside, child, name, parent)
+
+    def _may_read(self, table: sa.TableClause) -> bool:
+        """The server refuses a missing table only to one who may not read them all."""
+        try:
+            self._connection.execute(
+                sa.select(sa.text("*")).select_from(table).limit(0)
+            )
+        except faults.ERRORS as error:
+            cause = faults.cause(error, self._connection.engine.url)
+            if cause.startswith(self._DENIED):
+                return False
+            if not cause.startswith("1146"):
+                raise
+        return True
+
+    def _note_collations(self, table: Table) -> None:
+        if table.schema is None:
+            inherited = self._listing[table.name].collation_name
+        else:
+            inspector = sa.inspect(self._connection)
+            options = inspector.get_table_options(table.bare_name, table.schema)
+            inherited = options.get(f"{self._connection.dialect.name}_collate")
+        table.notes["collation"] = inherited
+        for column in table.columns.values():
+            if isinstance(column.type, sa.String):
+                collation = column.type.collation or inherited or "_ci"
+                ignores = "_ci" in collation
+                column.comparison = f"text {'without' if ignores else 'with'} case"
+            elif isinstance(column.type, sa.Integer | sa.Numeric | sa.Float):
+                column.comparison = "a number"
+
+    def _respelled(self, key: ForeignKey, schema: Schema) -> ForeignKey:
+        """A key that was made before its parent has the names as they were typed."""
+        parent = self._fold(key.parent).removeprefix(self._fold(f"{self._database}."))
+        return _resolved(key, schema.get(self._spelling.get(parent, key.parent)))
+
+    def _hazards(self, schema: Schema) -> Hazards:
+        for name, row in self._listing.items():
+            if row.transactions != "YES":
+                cause = f"it is a {row.engine} table, which cannot roll a delete back"
+                yield name, Hazard(cause, "convert it with ALTER TABLE ENGINE=InnoDB")
+        for key in self._keys:
+            name = _child_name(key)
+            if name not in schema:
+                cause = f"{name} refers to it, and this account cannot read that table"
+                yield key.parent, Hazard(cause, f"grant the account SELECT ON {name}")
+            elif not any(
+                (it.name, it.parent) == (key.name, key.parent)
+                for it in schema[name].foreign_keys
+            ):
+                cause = f"the foreign key {key.name} of {name} cannot be read"
+                yield key.parent, Hazard(cause, "make that key anew, with plain names")
+        yield from _trigger_hazards(self._rows(self._TRIGGERS))
+
+
+def _resolved(key: ForeignKey, parent: Table | None) -> ForeignKey:
+    """Spell a key's target as its parent does. MySQL and SQLite ignore its case."""
+    if parent is None:
+        return key
+    spelling = {name.lower(): name for name in parent.columns}
+    columns = tuple(spelling.get(name.lower(), name) for name in key.parent_columns)
+    return dataclasses.replace(key, parent=parent.name, parent_columns=columns)
+
+
+class PostgreSQLCatalog(Catalog):
+    _TABLES = """
+        SELECT c.relname AS name, c.relkind = 'p' AS has_partitions
+        FROM pg_class c WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition
+        AND pg_table_is_visible(c.oid) AND c.relnamespace != 'pg_catalog'::regnamespace
+    """
+    # Each table under the name that it has for us. A partition has its root's.
+    _NAMED = """
+        WITH named AS NOT MATERIALIZED (
+            SELECT c.oid, c.relname AS own_name, c.relkind, c.relispartition,
+                c.relnamespace, root.relname AS bare_name, outside,
+                concat_ws('.', outside, root.relname) AS name
+            FROM pg_class c
+            JOIN pg_class root ON root.oid = coalesce(pg_partition_root(c.oid), c.oid)
+            JOIN pg_namespace n ON n.oid = root.relnamespace,
+            LATERAL (
+                SELECT CASE WHEN NOT pg_table_is_visible(root.oid) THEN n.nspname END
+            ) AS it (outside)
+            WHERE c.relkind IN ('r', 'p', 'f')
+            AND n.nspname NOT IN ('pg_catalog', 'information_schema')
+        )
+    """
+    _COLUMN_NAMES = """ARRAY(
+        SELECT attname::text FROM unnest({numbers}) WITH ORDINALITY it (number, place)
+        JOIN pg_attribute ON attrelid = {table} AND attnum = number ORDER BY place
+    )"""
+    _KEYS = f"""{_NAMED}
+        SELECT k.conname AS name, c.outside AS child_schema, c.bare_name AS child,
+            p.name AS parent, k.confdeltype::text AS action,
+            CASE WHEN c.relispartition THEN c.own_name
+                WHEN p.relispartition THEN p.own_name END AS partition,
+            {_COLUMN_NAMES.format(numbers="k.conkey", table="c.oid")} AS columns,
+            {_COLUMN_NAMES.format(numbers="k.confkey", table="p.oid")} AS parent_columns
+        FROM pg_constraint k
+        JOIN named c ON c.oid = k.conrelid JOIN named p ON p.oid = k.confrelid
+        WHERE k.contype = 'f' AND k.conparentid = 0 ORDER BY k.conname
+    """
+    _ACTIONS = {"c": "CASCADE", "n": "SET NULL", "d": "SET DEFAULT"}
+    _COMPARISONS = f"""{_NAMED}
+        SELECT c.name, a.attname, concat_ws(' in collation ',
+            CASE WHEN base.oid IN ('text'::regtype, 'varchar'::regtype) THEN 'text'
+                WHEN base.typcategory = 'N' THEN 'a number'
+                ELSE format_type(base.oid, NULL) END,
+            CASE WHEN NOT l.collisdeterministic THEN l.collname END)
+        FROM named c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0
+        JOIN pg_type t ON t.oid = a.atttypid
+        JOIN pg_type base ON base.oid = coalesce(nullif(t.typbasetype, 0), t.oid)
+        LEFT JOIN pg_collation l ON l.oid = a.attcollation
+        WHERE NOT c.relispartition
+    """
+    _HAZARDS = f"""{_NAMED}
+        SELECT name, 'policy', '' FROM named
+        WHERE NOT relispartition AND row_security_active(oid)
+        UNION ALL
+        SELECT name, 'denied', '' FROM named WHERE NOT relispartition AND NOT (
+            has_table_privilege(oid, 'SELECT')
+            AND has_schema_privilege(relnamespace, 'USAGE'))
+        UNION ALL
+        SELECT name, 'foreign', own_name FROM named WHERE relkind = 'f'
+        UNION ALL
+        SELECT one.name, 'inheritance', other.name FROM pg_inherits
+        JOIN named one ON one.oid IN (inhparent, inhrelid)
+        JOIN named other ON other.oid IN (inhparent, inhrelid) AND other.oid != one.oid
+        WHERE NOT one.relispartition AND NOT other.relispartition
+        UNION ALL
+        SELECT name, 'rule', rulename FROM pg_rewrite JOIN named ON named.oid = ev_class
+        WHERE ev_type = '4' AND ev_enabled != 'D'
+    """
+    _WORDING = {
+        "policy": Hazard(
+            "row-level security may hide some of its rows from this account",
+            "connect as its owner, or as an account with BYPASSRLS",
+            hides_rows=True,
+        ),
+        "denied": Hazard(
+            "this account may not read it",
+            "grant the account SELECT on it, and USAGE on its schema",
+            hides_rows=True,
+        ),
+        "foreign": Hazard(
+            "its partition {} is a foreign table, which may not roll a delete back",
+            "detach that partition",
+        ),
+        "inheritance": Hazard(
+            "it shares rows with {}, through inheritance",
+            "end that with ALTER TABLE NO INHERIT",
+        ),
+        "rule": Hazard("its rule {} rewrites each DELETE", "drop the rule"),
+    }
+    # Bit 8 of tgtype stands for DELETE. A function in C has no text to read.
+    _TRIGGERS = f"""{_NAMED}
+        SELECT name, tgname, CASE WHEN lanname IN ('plpgsql', 'internal') THEN prosrc
+            ELSE 'CALL ' || proname END
+        FROM pg_trigger JOIN named ON named.oid = tgrelid
+        JOIN pg_proc ON pg_proc.oid = tgfoid
+        JOIN pg_language ON pg_language.oid = prolang
+        WHERE NOT tgisinternal AND tgtype & 8 != 0 AND tgenabled != 'D'
+    """
+
+    def _tables(self, only: Collection[str] | None) -> Schema:
+        # The catalog queries are slow under the settings that suit a batch.
+        self._connection.exec_driver_sql("SET LOCAL enable_seqscan = on")
+        listing = dict(self._rows(self._TABLES))
+        self._keys = self._rows(self._KEYS)
+        schema = self._reflect(listing, self._keys, only, foreign_keys=False)
+        keys: dict[str, list[ForeignKey]] = {}
+        for key in self._keys:
+            if key.partition is None:
+                ends = tuple(key.columns), key.parent, tuple(key.parent_columns)
+                found = ForeignKey(key.name, *ends, self._ACTIONS.get(key.action))
+                keys.setdefault(_child_name(key), []).append(found)
+        for name, column, comparison in self._rows(self._COMPARISONS):
+            if name in schema and column in schema[name].columns:
+                schema[name].columns[column].comparison = comparison
+        for name, table in schema.items():
+            table.notes["has_partitions"] = listing.get(name, False)
+        return {
+            name: dataclasses.replace(table, foreign_keys=tuple(keys.get(name, ())))
+            for name, table in schema.items()
+        }
+
+    def _hazards(self, schema: Schema) -> Hazards:
+        for key in self._keys:
+            if key.partition is not None:
+                cause = (
+                    f"the foreign key {key.name} from {_child_name(key)} is declared on"
+                    f" the partition {key.partition} alone"
+                )
+                yield key.parent, Hazard(cause, "declare it on the partitioned table")
+        for name, kind, other in self._rows(self._HAZARDS):
+            hazard = self._WORDING[kind]
+            yield name, dataclasses.replace(hazard, cause=hazard.cause.format(other))
+        yield from _trigger_hazards(self._rows(self._TRIGGERS))
+
+
+class SQLiteCatalog(Catalog):
+    _KEYS = """
+        SELECT NULL AS child_schema, m.name AS child, k.id, k."table" AS parent,
+            k."from" AS source, k."to" AS target, k.on_delete
+        FROM sqlite_master m, pragma_foreign_key_list(m.name) k
+        WHERE m.type = 'table' ORDER BY m.name, k.id, k.seq
+    """
+    _TRIGGERS = "SELECT tbl_name, name, sql FROM sqlite_master WHERE type = 'trigger'"
+    _ON_DELETE = re.compile(
+        r"\bDELETE\s+ON\b.*?\bBEGIN\b(.*)", re.IGNORECASE | re.DOTALL
+    )
+
+    def _tables(self, only: Collection[str] | None) -> Schema:
+        names = sa.inspect(self._connection).get_table_names()
+        schema = reflection.reflect(self._connection, names, foreign_keys=False)
+        self._spelling = {name.lower(): name for name in schema}
+        keys: dict[str, list[ForeignKey]] = {}
+        for (child, _), group in itertools.groupby(
+            self._rows(self._KEYS), lambda row: (row.child, row.id)
+        ):
+            keys.setdefault(child, []).append(self._foreign_key(list(group), schema))
+        for table in schema.values():
+            self._note_comparisons(table)
+        return {
+            name: dataclasses.replace(table, foreign_keys=tuple(keys.get(name, ())))
+            for name, table in schema.items()
+        }
+
+    def _foreign_key(self, pairs: list[Any], schema: Schema) -> ForeignKey:
+        first = pairs[0]
+        parent = schema.get(self._spelling.get(first.parent.lower(), ""))
+        targets = tuple(row.target or "" for row in pairs)
+        if first.target is None and parent is not None:
+            primary = (it.columns for it in parent.indexes if it.name is None)
+            targets = next((it for it in primary if len(it) == len(pairs)), targets)
+        columns = tuple(row.source for row in pairs)
+        action = reflection.delete_action(first.on_delete)
+        return _resolved(
+            ForeignKey(None, columns, first.parent, targets, action), parent
+        )
+
+    def _note_comparisons(self, table: Table) -> None:
+        query = "SELECT name, upper(type) FROM pragma_table_xinfo(:name)"
+        declared = dict(self._rows(query, name=table.name))
+        query = "SELECT sql LIKE '%COLLATE%' FROM sqlite_master WHERE name = :name"
+        collates = any(it for (it,) in self._rows(query, name=table.name))
+        for name, column in table.columns.items():
+            column.comparison = _affinity(declared[name])
+            if collates and column.comparison == "text":
+                column.comparison += self._collation(table, column)
+
+    def _collation(self, table: Table, column: Column) -> str:
+        """No pragma names a column's collation, but a compound SELECT takes it on."""
+        none = sa.select(table.sql.c[column.name].label("it")).where(sa.false())
+        probe = sa.union_all(none, sa.select(sa.literal_column("'a'"))).subquery()
+        alike = (sa.type_coerce(probe.c.it, sa.String) == it for it in ("A", "a "))
+        with contextlib.suppress(*faults.ERRORS):
+            nocase, rtrim = self._connection.execute(sa.select(*alike)).one()
+            return " without case" * nocase + " without trailing spaces" * rtrim
+        return " in a collation of the service's own"
+
+    def _hazards(self, schema: Schema) -> Hazards:
+        if self._rows("PRAGMA journal_mode") == [("off",)]:
+            cause = "journal_mode is OFF, so a delete cannot be rolled back"
+            yield from (
+                (name, Hazard(cause, "switch the journal on")) for name in schema
+            )
+        yield from _trigger_hazards(
+            (self._spelling.get(table.lower(), table), name, found[1])
+            for table, name, text in self._rows(self._TRIGGERS)
+            if (found := self._ON_DELETE.search(text))
+        )
+
+
+def _affinity(declared: str) -> str:
+    """Return what SQLite turns a value into, for a column of this declared type."""
+    if "INT" not in declared and re.search("CHAR|CLOB|TEXT", declared):
+        return "text"
+    is_untyped = "INT" not in declared and ("BLOB" in declared or not declared)
+    return "whatever was stored" if is_untyped else "a number"
