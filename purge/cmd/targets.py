@@ -4,7 +4,7 @@ import argparse
 import concurrent.futures
 import contextlib
 import dataclasses
-import os
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -15,7 +15,9 @@ from purge.exception import DatabaseError, InvalidInput, PurgeError
 if TYPE_CHECKING:
     import sqlalchemy as sa
 
-    from purge.db.cells import Cell
+    from purge.db.cells import Cell, CellRows, OtherCells
+
+LOG = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -40,6 +42,7 @@ class Target:
     cell_id: int | None = None
     #: Set only under ``--all-cells``.
     cell: "Cell | None" = None
+    other_cells: "OtherCells | None" = None
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -48,7 +51,7 @@ class Target:
             "engine": self.engine,
             "api_engine": self.api_engine,
             "cell_id": self.cell_id,
-        }
+        } | ({} if self.other_cells is None else {"other_cells": self.other_cells})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +69,6 @@ def add_all_cells(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help=f"work on every cell that [{_API_SECTION}] lists, side by side",
     )
-
-
-def api_url(configuration: Configuration) -> "sa.URL | None":
-    from purge.db import urls
-
-    url = os.environ.get("OS_API_DATABASE__CONNECTION")
-    if url := url or configuration.get(_API_SECTION, "connection"):
-        parameters = configuration.get(_API_SECTION, "connection_parameters") or ""
-        return urls.parse_url(url).update_query_string(parameters)
-    return None
 
 
 @contextlib.contextmanager
@@ -96,7 +89,7 @@ def opened(
         if with_api and (api := _open_api(configuration, stack)):
             api_engine, listed = api
             # Filled from --connection itself, a template could match any database.
-            cell = cells.at_address(listed, url, _default_url(None, configuration))
+            cell = cells.by_template(listed, url, _default_url(None, configuration))
         engine = stack.enter_context(connection.opened(url, connections))
         yield Target(engine, api_engine, cell.id if cell else None)
 
@@ -114,36 +107,97 @@ def work_on(
     A cell that fails does not stop the others. Show the outcomes, and then pass
     them to ``raise_failures``.
     """
-    if not getattr(args, "all_cells", False):
-        with opened(
-            args.connection, configuration, connections, with_api=with_api
-        ) as target:
-            return [_attempt(None, lambda: work(target))]
+    if getattr(args, "all_cells", False):
+        return _work_on_all_cells(args, configuration, work, connections)
+    with opened(
+        args.connection, configuration, connections, with_api=with_api
+    ) as target:
+        outcome = _attempt(None, lambda: work(target))
+        # With the API database at hand, the work itself says which cell it covers.
+        if hasattr(args, "all_cells") and not with_api and outcome.value is not None:
+            for warning in filter(None, [_not_covered(target.engine, configuration)]):
+                LOG.warning("%s", warning)
+                outcome.value.warnings.append(warning)  # type: ignore[attr-defined]
+    return [outcome]
 
+
+def _not_covered(engine: "sa.Engine", configuration: Configuration) -> str | None:
+    from purge.db import cells
+
+    try:
+        with contextlib.ExitStack() as stack:
+            if (found := _open_api(configuration, stack)) is None:
+                return None
+            api, rows = cells.ApiDatabase(found[0], stack), _cell_rows(engine, stack)
+            default = _default_url(None, configuration)
+            claimed = cells.by_template(api.cells, engine.url, default)
+            cell = api.identify(engine.url, rows, claimed.id if claimed else None)
+            return cells.not_covered(api.cells, cell) if rows.is_a_cell else None
+    except PurgeError as error:
+        return f"there may be other cells, which the run does not cover ({error})"
+
+
+def _cell_rows(engine: "sa.Engine", stack: contextlib.ExitStack) -> "CellRows":
+    from purge.db import cells
+
+    shared = cells.SharedConnection(engine, stack)
+    return cells.CellRows(shared, shared.dialect)
+
+
+def _work_on_all_cells(
+    args: argparse.Namespace,
+    configuration: Configuration,
+    work: Callable[[Target], T],
+    connections: int,
+) -> list[Outcome[T]]:
     from purge.cmd import connection
-    from purge.db import urls
 
-    default = _default_url(args.connection, configuration)
-    parameters = configuration.get("database", "connection_parameters") or ""
-    with contextlib.ExitStack() as stack:
+    engines: dict[Cell, sa.Engine] = {}
+    rows: dict[Cell, CellRows] = {}
+
+    def open_cell(cell: "Cell") -> object:
+        default = _default_url(args.connection, configuration)
+        if default is None and cell.is_template:
+            # This raises the cause, if the connection is set but cannot be read.
+            if configuration.get("database", "connection"):
+                connection.find_url(None, configuration)
+            raise InvalidInput(
+                "its URL is a template; set [database] connection to fill it from"
+            )
+        url = connection.cell_url(cell.url_text(default), configuration)
+        engines[cell] = stack.enter_context(connection.opened(url, connections + 1))
+        found = _cell_rows(engines[cell], stack)
+        fingerprint = found.fingerprint()
+        rows[cell] = found
+        return fingerprint
+
+    def in_cell(opening: Outcome[object]) -> Outcome[T]:
+        cell = opening.cell
+        if cell is None or opening.error:
+            return Outcome(cell, error=opening.error)
+        others = {other: rows.get(other) for other in listed if other != cell}
+        target = Target(engines[cell], api_engine, cell.id, cell, others)
+        return _attempt(cell, lambda: work(target))
+
+    with (
+        contextlib.ExitStack() as stack,
+        concurrent.futures.ThreadPoolExecutor(_CELLS_AT_ONCE) as pool,
+    ):
         api_engine, listed = _open_api_for_cells(configuration, stack)
+        openings = list(pool.map(lambda c: _attempt(c, lambda: open_cell(c)), listed))
+        _require_distinct(openings)
+        return list(pool.map(in_cell, openings))
 
-        def in_cell(cell: "Cell") -> T:
-            if default is None and cell.is_template:
-                raise InvalidInput(
-                    "its URL is a template; set [database] connection to fill it from"
-                )
-            url = urls.parse_url(cell.url_text(default))
-            with connection.opened(
-                url.update_query_string(parameters), connections
-            ) as engine:
-                return work(Target(engine, api_engine, cell.id, cell))
 
-        def attempt(cell: "Cell") -> Outcome[T]:
-            return _attempt(cell, lambda: in_cell(cell))
-
-        with concurrent.futures.ThreadPoolExecutor(_CELLS_AT_ONCE) as pool:
-            return list(pool.map(attempt, listed))
+def _require_distinct(openings: Sequence[Outcome[object]]) -> None:
+    first: dict[object, Cell | None] = {}
+    for it in openings:
+        if it.value is not None and first.setdefault(it.value, it.cell) != it.cell:
+            raise InvalidInput(
+                f"cells {first[it.value]} and {it.cell} lead to the same database; run"
+                " this where each URL in cell_mappings is right, which for a template"
+                " is the API's host, or delete the mapping that is one too many"
+            )
 
 
 def raise_failures(outcomes: Sequence[Outcome[Any]]) -> None:
@@ -205,11 +259,12 @@ def _open_api(
 
     try:
         with cells.blaming_the_api_database():
-            url = api_url(configuration)
+            url = connection.find_api_url(configuration)
             if url is None:
                 return None
             engine = stack.enter_context(connection.opened(url, _CELLS_AT_ONCE))
-            return engine, cells.list_cells(engine)
+        with contextlib.ExitStack() as reading:
+            return engine, cells.ApiDatabase(engine, reading).cells
     except InvalidInput as error:
         raise NoApiDatabase(str(error)) from error
     except DatabaseError as error:

@@ -7,7 +7,6 @@ would leave rows that nothing leads to any more.
 """
 
 import contextlib
-import logging
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -15,75 +14,51 @@ import sqlalchemy as sa
 
 from purge.db import cells
 from purge.db.api_rows import ApiRows, Found
+from purge.db.cells import Cell, OtherCells
 from purge.db.dialects.base import Condition
-from purge.db.engine.runner import Variation
+from purge.db.engine import runner
 from purge.db.engine.selection import Selection
 from purge.db.engine.sinks import Delivery, Sink
-from purge.db.rules import Rules, unless
+from purge.db.rules import Rules
 from purge.db.session import Conflict, Session
-from purge.exception import DatabaseError, InvalidInput
+from purge.exception import DatabaseError
 from purge.report import Report
 from purge.schema.tables import Table
 
-LOG = logging.getLogger(__name__)
 
-_INSTANCES = "instances"
-#: How many live instances, and how many hosts, are asked which cell this is.
-_WITNESSES = 100
-
-
-class ApiDatabaseCleanup(Variation):
-    def __init__(self, api_engine: sa.Engine, cell_id: int | None) -> None:
+class ApiDatabaseCleanup(runner.Variation):
+    def __init__(
+        self, api_engine: sa.Engine, cell_id: int | None, others: OtherCells | None
+    ) -> None:
         self._engine = api_engine
         self._cell_id = cell_id
+        self._others = others
 
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
     ) -> Iterator[Sequence[Sink]]:
-        if _INSTANCES not in rules.plan.purgeable or not _has(
-            rules, _INSTANCES, "uuid"
-        ):
+        rows = cells.CellRows(session, rules.dialect, rules.plan.tables)
+        if cells.INSTANCES not in rules.plan.purgeable or not rows.is_a_cell:
             yield ()
             return
         with contextlib.ExitStack() as stack:
             api = ApiRows(self._engine, stack)
-            yield [_Cleaner(api, self._identify(api, session, rules), session, report)]
+            if self._others is not None and None not in self._others.values():
+                # Each listed cell has been seen to be a database of its own.
+                cell = next((it for it in api.cells if it.id == self._cell_id), None)
+            else:
+                url = session.read(lambda connection: connection.engine.url)
+                cell = api.identify(url, rows, self._claim(api))
+            if self._others is None and (warning := cells.not_covered(api.cells, cell)):
+                runner.warn(report, warning)
+            yield [_Cleaner(api, cell, dict(self._others or {}), session, report)]
 
-    def _identify(self, api: ApiRows, cell: Session, rules: Rules) -> int | None:
-        if self._cell_id is not None:
-            if all(known.id != self._cell_id for known in api.cells):
-                raise InvalidInput(
-                    f"{cells.CELLS} has no id {self._cell_id!r}; correct cell_id, or"
-                    " leave it out"
-                )
-            return self._cell_id
-        url = cell.read(lambda connection: connection.engine.url)
-        # Not by a template: filled from this very URL, it could match any database.
-        if found := cells.at_address(api.cells, url, None):
-            return found.id
-        # One database can have many addresses. Its live rows say whose it is.
-        uuids = _live(cell, rules, _INSTANCES, "uuid")
-        hosts = _live(cell, rules, "compute_nodes", "host")
-        named = api.cells_of(cells.MAPPINGS, "instance_uuid", uuids)
-        named |= api.cells_of(cells.HOSTS, "host", hosts)
-        return named.pop() if len(named) == 1 else None
-
-
-def _has(rules: Rules, table: str, column: str) -> bool:
-    return table in rules.plan.tables and column in rules.plan.tables[table].sql.c
-
-
-def _live(session: Session, rules: Rules, table: str, column: str) -> list[str]:
-    """Return a column of the first few live rows."""
-    if not _has(rules, table, column):
-        return []
-    rows = rules.source(table)
-    query = sa.select(rows.sql.c[column]).where(unless(rules.flagged(rows)))
-    if _has(rules, table, "hidden"):
-        # This is the spare copy of an instance that is moving between two cells.
-        query = query.where(unless(rows.sql.c.hidden == sa.true()))
-    return [value for (value,) in session.rows(query.limit(_WITNESSES))]
+    def _claim(self, api: ApiRows) -> int | None:
+        # A template may have led to the database of the cell that cannot be read.
+        templates = {cell.id for cell in api.cells if cell.is_template}
+        in_doubt = self._others is not None and self._cell_id in templates
+        return None if in_doubt else self._cell_id
 
 
 def _known(uuids: Iterable[str | None]) -> list[str]:
@@ -91,28 +66,33 @@ def _known(uuids: Iterable[str | None]) -> list[str]:
 
 
 class _Cleaner(Sink):
-    tables = foresees = frozenset({_INSTANCES})
+    tables = foresees = frozenset({cells.INSTANCES})
 
     def __init__(
-        self, api: ApiRows, cell_id: int | None, cell: Session, report: Report
+        self,
+        api: ApiRows,
+        cell: Cell | None,
+        others: OtherCells,
+        session: Session,
+        report: Report,
     ) -> None:
-        """While ``cell_id`` is not known, a mapping to any cell is another's."""
         self._api = api
-        self._cell_id = cell_id
         self._cell = cell
+        self._others = others
+        self._session = session
         self._report = report
         self._recording = threading.Lock()
 
     def foresee(self, table: Table, where: Condition) -> None:
-        found = self._cell.rows(sa.select(table.sql.c.uuid).where(where))
+        found = self._session.rows(sa.select(table.sql.c.uuid).where(where))
         uuids = _known(uuid for (uuid,) in found)
-        self._record(self._api.find(uuids, self._cell_id), 1)
+        self._record(self._api.find(uuids, self._choose), 1)
 
     def begin(self, connection: sa.Connection) -> Delivery:
         return _Cleanup(self, connection)
 
     def remove(self, uuids: list[str]) -> Found:
-        found = self._api.remove(uuids, self._cell_id)
+        found = self._api.remove(uuids, self._choose)
         self._record(found, 1)
         return found
 
@@ -127,23 +107,53 @@ class _Cleaner(Sink):
         else:
             self._record(found, -1)
 
+    def _choose(self, mapped: dict[str, int | None]) -> list[str]:
+        """Of the instances that go here, return those that no other cell can need."""
+        if (cell := self._cell) is None:
+            self._warn(
+                f"nothing shows which cell of {cells.CELLS} this database is, so its"
+                " instances keep their rows in the API database; use the cell's URL as"
+                " it is written there, or --all-cells"
+            )
+            return []
+        # An instance that has moved needs its request spec and its group there too.
+        ours = [uuid for uuid, id_ in mapped.items() if id_ in (None, cell.id)]
+        ours = self._not_live_elsewhere(ours)
+        if unread := [str(it) for it, rows in self._others.items() if rows is None]:
+            # A build that was retried can leave its mapping at cell0, or at no cell.
+            placed = [it for it in ours if mapped[it] is not None and not cell.is_cell0]
+            if placed != ours:
+                self._warn(
+                    f"cell {', '.join(unread)} cannot be read, so instances that are"
+                    " mapped to cell0 or to no cell keep their rows in the API database"
+                )
+            return placed
+        return ours
+
+    def _not_live_elsewhere(self, uuids: list[str]) -> list[str]:
+        for other, rows in self._others.items():
+            try:
+                live = {it.lower() for it in rows.live_among(uuids)} if rows else set()
+            except DatabaseError:
+                self._others[other], live = None, set()
+            if live:
+                self._warn(
+                    f"instances that are deleted in cell {self._cell} are live in cell"
+                    f" {other}, and keep their rows in the API database; check them"
+                    " with 'nova-manage cell_v2 verify_instance'"
+                )
+            uuids = [uuid for uuid in uuids if uuid.lower() not in live]
+        return uuids
+
     def _record(self, found: Found, sign: int) -> None:
         counts = self._report.api_tables
         with self._recording:
-            for name, rows in found.rows.items():
+            for name, rows in found.items():
                 counts[name] = counts.get(name, 0) + sign * len(rows)
-        if found.others and self._cell_id is None:
-            self._warn(
-                f"no cell in {cells.CELLS} is known to be this database, so instances"
-                " that are mapped to a cell keep their rows in the API database; use"
-                " the cell's URL as it is written there, or --all-cells"
-            )
 
     def _warn(self, warning: str) -> None:
         with self._recording:
-            if warning not in self._report.warnings:
-                LOG.warning("%s", warning)
-                self._report.warnings.append(warning)
+            runner.warn(self._report, warning)
 
 
 class _Cleanup(Delivery):

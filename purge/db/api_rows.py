@@ -1,65 +1,52 @@
 """Finds, deletes and puts back the API database's rows for some instances."""
 
 import contextlib
-import dataclasses
-import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import cells, dialects
+from purge.db import cells
 from purge.db.dialects.base import Condition
 from purge.db.rules import chunks
-from purge.db.session import Session
-from purge.exception import DatabaseError
+from purge.exception import InvalidInput
 from purge.schema.tables import Table
 
-#: Short, since a transaction in the cell stays open meanwhile.
-_PATIENCE_SECONDS = 5
-
 Row = dict[str, Any]
+#: Whole rows, by the name of their table.
+Found = dict[str, list[Row]]
+#: Is given the id of the cell to which each instance is mapped, or None, and returns
+#: the instances whose rows are to go.
+Choice = Callable[[dict[str, int | None]], list[str]]
 
 
-@dataclasses.dataclass
-class Found:
-    #: Whole rows, by the name of their table.
-    rows: dict[str, list[Row]]
-    #: Whether some of the instances are left out, being mapped to another cell.
-    others: bool
-
-
-class ApiRows:
-    """One connection to the API database, which workers use in turn."""
-
+class ApiRows(cells.ApiDatabase):
     def __init__(self, engine: sa.Engine, stack: contextlib.ExitStack) -> None:
-        self._dialect = dialects.for_url(engine.url)
-        self._turn = threading.Lock()
-        self._session = Session(engine, self._dialect, self._wait)
-        with self._in_turn():
-            stack.enter_context(self._session)
-            self._schema = cells.read_schema(self._session)
-            self.cells = cells.read_cells(self._session, self._schema)
+        super().__init__(engine, stack)
+        self._names = [name for name in cells.INSTANCE_TABLES if name in self.schema]
+        for name in self._names:
+            for hazard in self.schema[name].hazards:
+                raise InvalidInput(
+                    f"[api_database]: {name} is not safe to purge: {hazard}"
+                )
+        for table in self.schema.values():
+            for key in table.foreign_keys:
+                if key.parent in self._names:
+                    raise InvalidInput(
+                        f"[api_database]: {key.parent} is not safe to purge:"
+                        f" {table.name} refers to it; drop that foreign key"
+                    )
 
-    def cells_of(self, table: str, column: str, values: list[str]) -> set[int]:
-        """Return the cells to which these instances or hosts are mapped."""
-        if not values or table not in self._schema:
-            return set()
-        c = self._schema[table].sql.c
-        query = sa.select(c.cell_id).where(c[column].in_(values))
-        with self._in_turn():
-            return {id_ for (id_,) in self._session.rows(query) if id_ is not None}
+    def find(self, uuids: list[str], choose: Choice) -> Found:
+        return self.read(
+            lambda connection: self._find(connection, uuids, choose, False)
+        )
 
-    def find(self, uuids: list[str], cell_id: int | None) -> Found:
-        with self._in_turn():
-            return self._session.read(lambda c: self._find(c, uuids, cell_id, False))
-
-    def remove(self, uuids: list[str], cell_id: int | None) -> Found:
+    def remove(self, uuids: list[str], choose: Choice) -> Found:
         def delete(connection: sa.Connection) -> Found:
-            found = self._find(connection, uuids, cell_id, True)
+            found = self._find(connection, uuids, choose, True)
             for table, where in self._finders(found):
-                connection.execute(self._dialect.delete(table, where, ("id",)))
+                connection.execute(self.dialect.delete(table, where, ("id",)))
             return found
 
         def took_effect(connection: sa.Connection, found: Found) -> bool:
@@ -70,9 +57,9 @@ class ApiRows:
 
     def put_back(self, found: Found) -> None:
         def insert(connection: sa.Connection) -> Found:
-            for name, rows in found.rows.items():
+            for name, rows in found.items():
                 if rows:
-                    connection.execute(sa.insert(self._schema[name].sql), rows)
+                    connection.execute(sa.insert(self.schema[name].sql), rows)
             return found
 
         with self._in_turn():
@@ -82,51 +69,34 @@ class ApiRows:
         self,
         connection: sa.Connection,
         uuids: list[str],
-        cell_id: int | None,
+        choose: Choice,
         lock: bool,
     ) -> Found:
         def read(name: str, uuids: list[str]) -> Iterator[Row]:
-            table, dialect = self._schema[name], self._dialect
+            table, dialect = self.schema[name], self.dialect
             query = dialect.select_by(sa.select(table.sql), table, ("instance_uuid",))
             query = dialect.locking(query, table, skip=False) if lock else query
             for chunk in chunks(uuids, dialect.max_values):
                 some = query.where(table.sql.c.instance_uuid.in_(chunk))
                 yield from map(dict, connection.execute(some).mappings().all())
 
-        # An instance that has moved needs its request spec and its group there too.
-        moved = {
-            row["instance_uuid"].lower()
+        mapped = {
+            row["instance_uuid"].lower(): row["cell_id"]
             for row in read(cells.MAPPINGS, uuids)
-            if row["cell_id"] not in (None, cell_id)
         }
-        ours = [uuid for uuid in uuids if uuid.lower() not in moved]
-        names = (name for name in cells.INSTANCE_TABLES if name in self._schema)
-        return Found({name: list(read(name, ours)) for name in names}, bool(moved))
+        chosen = choose({uuid: mapped.get(uuid.lower()) for uuid in uuids})
+        return {name: list(read(name, chosen)) for name in self._names}
 
     def _finders(self, found: Found) -> Iterator[tuple[Table, Condition]]:
-        for name, rows in found.rows.items():
-            table = self._schema[name]
-            for chunk in chunks([row["id"] for row in rows], self._dialect.max_values):
+        for name, rows in found.items():
+            table = self.schema[name]
+            for chunk in chunks([row["id"] for row in rows], self.dialect.max_values):
                 yield table, table.sql.c.id.in_(chunk)
 
     def _are_there(self, connection: sa.Connection, found: Found) -> bool:
         # One transaction had them all, so the first few answer for the rest.
         for table, where in self._finders(found):
             query = sa.select(table.sql.c.id).where(where)
-            locked = self._dialect.locking(query, table, skip=False)
+            locked = self.dialect.locking(query, table, skip=False)
             return bool(connection.execute(locked).all())
         return False
-
-    @contextlib.contextmanager
-    def _in_turn(self) -> Iterator[None]:
-        with self._turn, cells.blaming_the_api_database():
-            self._deadline = time.monotonic() + _PATIENCE_SECONDS
-            yield
-
-    def _wait(self, seconds: float) -> None:
-        if time.monotonic() + seconds > self._deadline:
-            raise DatabaseError(
-                f"the database was out of reach for {_PATIENCE_SECONDS} seconds; check"
-                " that its server is up, and run again"
-            )
-        time.sleep(seconds)

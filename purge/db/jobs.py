@@ -3,12 +3,15 @@
 import datetime
 import os
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import sqlalchemy as sa
 
 from purge.db.engine import runner
 from purge.report import Report
+
+if TYPE_CHECKING:
+    from purge.db.cells import OtherCells
 
 
 class Options(runner.Options, total=False):
@@ -27,6 +30,7 @@ def remove(
     export: str | os.PathLike[str] | None = None,
     api_engine: sa.Engine | None = None,
     cell_id: int | None = None,
+    other_cells: "OtherCells | None" = None,
     **options: Unpack[runner.Options],
 ) -> Report:
     variations = list(variations)
@@ -43,5 +47,13 @@ def remove(
     if api_engine is not None:
         from purge.db.api_database import ApiDatabaseCleanup
 
-        variations.append(ApiDatabaseCleanup(api_engine, cell_id))
-    return runner.run(context, cutoff, max_rows, variations, **options)
+        variations.append(ApiDatabaseCleanup(api_engine, cell_id, other_cells))
+    report = runner.run(context, cutoff, max_rows, variations, **options)
+    is_nova = {"instances", "instance_system_metadata"} <= report.tables.keys()
+    if is_nova and api_engine is None and report.tables["instances"].purged:
+        runner.warn(
+            report,
+            "no API database is named, so these instances' mappings and request specs"
+            " stay there for good; set [api_database] connection, or pass api_engine",
+        )
+    return report

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from purge.db import arguments, filters
 from purge.exception import InvalidInput
-from purge.profiles.definition import Kind
+from purge.profiles.definition import KeepRule, Kind
 from purge.schema import flags, ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns
@@ -109,6 +109,7 @@ class Plan:
             [flags.FLAG_COLUMN] if found.flag.readable else [],
             [flags.DATE_COLUMN] if found.can_expire else [],
             self.keep(table),
+            *([*rule.where, rule.joins[0].on[1]] for rule in self.keep_rules(table)),
             self.selected.get(table, ()),
             *(link.parent_columns for link in self.links_to(table)),
             *(link.columns for link in self.graph.links_from(table)),
@@ -127,6 +128,9 @@ class Plan:
             for name, values in self.graph.profile.keep.get(table, {}).items()
             if name in found.columns
         }
+
+    def keep_rules(self, table: str) -> list[KeepRule]:
+        return [rule for rule in self.graph.keep_rules if rule.table == table]
 
     def _whole_links(self) -> list[Link]:
         listed = self.graph.listed

@@ -11,8 +11,9 @@ from typing import Any, Self, TypeVar
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition, Dialect, Expression, Values
-from purge.db.plan import Filter, Plan
+from purge.db.dialects.base import Condition, Dialect, Expression, Query, Values
+from purge.db.plan import Plan
+from purge.profiles.definition import NOT_NULL, KeepRule
 from purge.schema import flags
 from purge.schema.graph import Link
 from purge.schema.tables import Columns, Table
@@ -66,6 +67,7 @@ class Rules:
         self.dialect = dialect
         self.cutoff = cutoff
         self._keepers: tuple[Callable[[Source], Condition], ...] = ()
+        self._has_keep_rules = True
         self._dates: Mapping[str, Columns] = {}
 
     def keeping(self, stays: Callable[[Source], Condition]) -> Self:
@@ -76,7 +78,7 @@ class Rules:
 
     def without_keepers(self) -> Self:
         rules = copy.copy(self)
-        rules._keepers = ()
+        rules._keepers, rules._has_keep_rules = (), False
         return rules
 
     def has_keeper(self, rows: Source) -> bool:
@@ -107,14 +109,47 @@ class Rules:
     # States
 
     def expired(self, rows: Source) -> Condition:
-        return self.past_cutoff(rows) & self.not_kept(rows)
+        needed = map(unless, self._needed(rows))
+        return sa.and_(self.past_cutoff(rows), self.not_kept(rows), *needed)
 
     def kept(self, rows: Source) -> Condition:
-        """Would be expired, but for a KEEP_ROWS rule."""
-        if not self.plan.keep(rows.name):
-            return sa.false()
-        keep = _matches(rows, self.plan.keep(rows.name))
-        return self.past_cutoff(rows) & sa.or_(*keep)
+        """Would be expired, but for a KEEP_ROWS or KEEP_WHILE rule."""
+        keep = [*_matches(rows, self.plan.keep(rows.name)), *self._needed(rows)]
+        return self.past_cutoff(rows) & sa.or_(*keep) if keep else sa.false()
+
+    def _needed(self, rows: Source) -> Iterator[Condition]:
+        for rule in self.plan.keep_rules(rows.name) if self._has_keep_rules else ():
+            needing = self.needing(rule, rows).correlate(rows.sql)
+            yield sa.and_(*_matches(rows, rule.where), needing.exists())
+
+    def needing(self, rule: KeepRule, rows: Source) -> Query:
+        """Select the rows for whose sake a KEEP_WHILE rule keeps these, by name."""
+        conditions, before = [self.flagged(rows)], rows
+        for join in rule.joins:
+            other = self.alias(join.table)
+            ours, theirs = other.sql.c[join.on[0]], before.sql.c[join.on[1]]
+            conditions += [ours == self.dialect.comparable(theirs, ours)]
+            conditions += _matches(other, join.where)
+            if join.live:
+                conditions.append(unless(self.flagged(other)))
+            if join.not_since_deletion:
+                seen = other.sql.c[join.not_since_deletion]
+                conditions.append(
+                    seen.is_(None) | (seen <= rows.sql.c[flags.DATE_COLUMN])
+                )
+            before = other
+        return sa.select(before.sql.c[rule.names or join.on[0]]).where(*conditions)
+
+    def kept_for(self, rule: KeepRule, rows: Source) -> Query:
+        """Select the names that a rule gives for the rows that it keeps, each once."""
+        kept = self.past_cutoff(rows), *_matches(rows, rule.where)
+        return self.needing(rule, rows).where(*kept).distinct()
+
+    def in_use(self, rows: Source) -> Condition:
+        """Is a part that PARTS_IN_USE forbids to flag."""
+        declared = self.plan.graph.profile.in_use.get(rows.name, {})
+        present = {name: it for name, it in declared.items() if name in rows.sql.c}
+        return sa.or_(sa.false(), *_matches(rows, present))
 
     def undated(self, rows: Source) -> Condition:
         dated = map(self.dialect.has_date, self._date_columns(rows))
@@ -163,7 +198,7 @@ class Rules:
         flaggable = self.plan.can_carry(link) and rows.table.flag.readable
         if link.never_flagged or not flaggable:
             return sa.false()
-        return unless(self.flagged(rows)) & self.not_kept(rows)
+        return unless(self.flagged(rows) | self.in_use(rows)) & self.not_kept(rows)
 
     def mortal(self, rows: Source) -> Condition:
         """Could go in one way or another. Any other row is sure to stay."""
@@ -255,9 +290,14 @@ class Rules:
             )
 
 
-def _matches(rows: Source, wanted: Filter) -> Iterator[Condition]:
+def _matches(
+    rows: Source, wanted: Mapping[str, Sequence[object]]
+) -> Iterator[Condition]:
     for name, values in wanted.items():
         column = rows.sql.c[name]
+        if NOT_NULL in values:
+            yield column.is_not(None)
+            continue
         listed = column.in_([value for value in values if value is not None])
         yield listed | column.is_(None) if None in values else listed
 

@@ -84,6 +84,21 @@ LINKS = [
     holds("groups.group_type_id", "group_types.id"),
     holds("snapshots.volume_type_id", "volume_types.id"),
     holds("volumes.volume_type_id", "volume_types.id"),
+    # These are foreign keys. They are named in case a database has lost one.
+    holds("cgsnapshots.consistencygroup_id", "consistencygroups.id"),
+    holds("default_volume_types.volume_type_id", "volume_types.id"),
+    holds("group_snapshots.group_id", "groups.id"),
+    holds("group_volume_type_mapping.volume_type_id", "volume_types.id"),
+    holds("reservations.allocated_id", "quotas.id"),
+    holds("reservations.usage_id", "quota_usages.id"),
+    holds("snapshots.cgsnapshot_id", "cgsnapshots.id"),
+    holds("snapshots.group_snapshot_id", "group_snapshots.id"),
+    holds("snapshots.volume_id", "volumes.id"),
+    holds("volume_types.qos_specs_id", "quality_of_service_specs.id"),
+    holds("volumes.consistencygroup_id", "consistencygroups.id"),
+    holds("volumes.group_id", "groups.id"),
+    holds("volumes.service_uuid", "services.uuid"),
+    holds("workers.service_id", "services.id"),
 ]
 
 _SOURCE = "records the source, which a backup or a copy is meant to outlive"

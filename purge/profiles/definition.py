@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from purge.exception import InvalidInput
 
@@ -34,6 +34,51 @@ class LinkRule:
         )
 
 
+#: Among the values that a column may have, this stands for any but NULL.
+NOT_NULL = object()
+
+
+@dataclasses.dataclass(frozen=True)
+class Join:
+    """Leads from a row to some rows of another table."""
+
+    table: str
+    #: A column of this table, and the column of the row before that it must equal.
+    on: tuple[str, str]
+    #: For each column, the values of which the row must have one.
+    where: Mapping[str, Sequence[object]] = dataclasses.field(default_factory=dict)
+    live: bool = False
+    #: A date column that must be NULL, or no later than the first row's deletion.
+    not_since_deletion: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class KeepRule:
+    """Keeps an expired row for as long as the joins lead from it to another row.
+
+    The parts of a whole owner stay with it. A part still goes with its own owner.
+    """
+
+    table: str
+    joins: tuple[Join, ...]
+    #: Why the row stays, and what would let it go. Either may name ``{}``.
+    reason: str
+    remedy: str
+    where: Mapping[str, Sequence[object]] = dataclasses.field(default_factory=dict)
+    #: The column of the last join that fills ``{}``. A run warns only if there is one.
+    names: str | None = None
+
+    def columns(self) -> Iterator[tuple[str, tuple[str, ...]]]:
+        """Yield each table that the rule reads, with columns that it must have."""
+        before = self.table
+        yield before, tuple(self.where)
+        for join in self.joins:
+            yield before, join.on[1:]
+            date = [join.not_since_deletion] if join.not_since_deletion else []
+            yield join.table, (join.on[0], *join.where, *date)
+            before = join.table
+
+
 @dataclasses.dataclass(frozen=True)
 class Profile:
     """A profile module's contents, validated."""
@@ -45,6 +90,11 @@ class Profile:
     whole: tuple[str, ...] = ()
     on_request: Mapping[str, str] = dataclasses.field(default_factory=dict)
     keep: Mapping[str, Mapping[str, tuple[object, ...]]] = dataclasses.field(
+        default_factory=dict
+    )
+    keep_rules: tuple[KeepRule, ...] = ()
+    #: Live parts with one of these values are in use, and no repair flags them.
+    in_use: Mapping[str, Mapping[str, Sequence[object]]] = dataclasses.field(
         default_factory=dict
     )
     #: Alternatives: a schema is this service's if it has all tables of any one.

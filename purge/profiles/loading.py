@@ -10,7 +10,7 @@ from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 from purge.exception import InvalidInput
-from purge.profiles.definition import LinkRule, Profile
+from purge.profiles.definition import KeepRule, LinkRule, Profile
 
 ENTRY_POINT_GROUP = "purge.profiles"
 SHIPPED = ("cinder", "designate", "glance", "manila", "nova")
@@ -107,6 +107,16 @@ _SETTINGS: dict[str, tuple[str, Callable[[Any], bool], str]] = {
     "KEEP_ROWS": (
         "keep",
         _names_to(_names_to(_list_of(lambda value: isinstance(value, str | int)))),
+        "like {'table': {'column': ['value']}}",
+    ),
+    "KEEP_WHILE": (
+        "keep_rules",
+        _list_of(lambda rule: isinstance(rule, KeepRule)),
+        "a list of KeepRule",
+    ),
+    "PARTS_IN_USE": (
+        "in_use",
+        _names_to(_names_to(_list_of(lambda _: True))),
         "like {'table': {'column': ['value']}}",
     ),
     "SIGNATURES": (

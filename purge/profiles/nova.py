@@ -1,6 +1,7 @@
 """Nova's cell databases. Its API database flags nothing and has no profile."""
 
 from purge.profiles import holds, part
+from purge.profiles.definition import NOT_NULL, Join, KeepRule
 
 SIGNATURES = [["instances", "instance_system_metadata", "compute_nodes"]]
 SPANS_RELEASES = True
@@ -110,8 +111,80 @@ LINKS = [
     part("instance_group_policy.group_id", "instance_groups.id"),
     part("instance_type_extra_specs.instance_type_id", "instance_types.id"),
     part("instance_type_projects.instance_type_id", "instance_types.id"),
+    part("pci_devices.compute_node_id", "compute_nodes.id"),
     # A node that comes back revives its old row, so that this id stays right.
     holds("instances.compute_id", "compute_nodes.id"),
+    # These are foreign keys. They are named in case a database has lost one.
+    holds("consoles.pool_id", "console_pools.id"),
+    holds("fixed_ips.instance_uuid", "instances.uuid"),
+    holds("reservations.usage_id", "quota_usages.id"),
+    holds(
+        "security_group_instance_association.security_group_id", "security_groups.id"
+    ),
+    holds("security_group_rules.group_id", "security_groups.id"),
+    holds("security_group_rules.parent_group_id", "security_groups.id"),
+]
+
+PARTS_IN_USE = {
+    "pci_devices": {"instance_uuid": [NOT_NULL], "status": ["allocated", "claimed"]},
+}
+
+
+def _silent_host(column: str) -> Join:
+    return Join(
+        "services",
+        on=("host", column),
+        where={"binary": ["nova-compute"]},
+        live=True,
+        not_since_deletion="last_seen_up",
+    )
+
+
+_BRING_IT_BACK = "start nova-compute on {}, or delete its service"
+
+KEEP_WHILE = [
+    # An instance that was undeleted by hand still has these flagged.
+    *(
+        KeepRule(
+            table,
+            (Join("instances", on=("uuid", "instance_uuid"), live=True),),
+            reason="Nova reads it for a live instance, whatever its flag says",
+            remedy="it goes with its instance",
+        )
+        for table in (
+            "instance_extra",
+            "instance_info_caches",
+            "instance_system_metadata",
+        )
+    ),
+    # A host that comes back finds the guests and disks to remove by these rows.
+    KeepRule(
+        "instances",
+        (_silent_host("host"),),
+        where={"cleaned": [0, None]},
+        names="host",
+        reason="compute host {} has not reported since the deletion, and has yet to"
+        " remove the guest",
+        remedy=_BRING_IT_BACK,
+    ),
+    KeepRule(
+        "instances",
+        (
+            Join(
+                "migrations",
+                on=("instance_uuid", "uuid"),
+                where={
+                    "migration_type": ["evacuation"],
+                    "status": ["accepted", "pre-migrating", "done"],
+                },
+            ),
+            _silent_host("source_compute"),
+        ),
+        names="host",
+        reason="compute host {} has not reported since the deletion, and has yet to"
+        " remove the guest that was evacuated from it",
+        remedy=_BRING_IT_BACK,
+    ),
 ]
 
 _NOVA_NETWORK = "nova-network, which read it, has been removed"

@@ -51,6 +51,16 @@ class Graph:
             for name in tables
             if name not in profile.tables and profile.exemption(name) is None
         ]
+        #: The KEEP_WHILE rules for which this release has all the columns.
+        self.keep_rules = [
+            rule
+            for rule in profile.keep_rules
+            if all(
+                name in tables and tables[name].has_columns(columns)
+                for name, columns in rule.columns()
+            )
+            and tables[rule.table].can_expire
+        ]
         self.demoted: dict[Link, str] = {}
         self.links = tuple(map(self._honoured, self._merged_links()))
         #: The listed tables from which no row may be deleted, each with the reason.

@@ -50,6 +50,9 @@ def _hidden_rows(graph: "Graph") -> _Hazards:
         hidden = f"{name}, which cannot be seen whole ({hazard.cause})"
         for link in graph.links_from(name):
             yield link.parent, Hazard(f"it is referred to by {hidden}", hazard.remedy)
+        for rule in graph.keep_rules:
+            if any(join.table == name for join in rule.joins):
+                yield rule.table, Hazard(f"it depends on {hidden}", hazard.remedy)
         for part in ordering.reachable([name], parts):
             yield part, Hazard(f"it is a part of {hidden}", hazard.remedy)
 

@@ -9,7 +9,7 @@ import datetime
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from purge.profiles.definition import Kind
+from purge.profiles.definition import KeepRule, Kind
 from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns, Table
@@ -68,9 +68,12 @@ class Model:
             table
             for table in graph.listed
             if table not in graph.profile.on_request or table in (tables or ())
+            if table not in graph.unsafe
         ]
         self._protected = set(filter(self._matches_keep_rule, self.rows))
-        self._expired = self._in_state("expired") - self._protected
+        self._due = self._in_state("expired") - self._protected
+        self._needed = set(filter(self._is_needed, self._due))
+        self._expired = self._due - self._needed
         self._parents: dict[RowId, list[tuple[Link, RowId]]] = {
             i: [] for i in self.rows
         }
@@ -152,7 +155,7 @@ class Model:
             "purged": per_table(self.gone),
             "held": per_table(staying & self._expired),
             "undated": per_table(staying & self._in_state("undated")),
-            "kept": per_table(staying & self._protected & self._in_state("expired")),
+            "kept": per_table(staying & self._in_state("expired") - self._expired),
         }
 
     def _reached(self, selected: set[RowId], among: set[RowId]) -> set[RowId]:
@@ -212,7 +215,7 @@ class Model:
 
     def _rows_under_expired_whole_owners(self) -> set[RowId]:
         found: set[RowId] = set()
-        waiting = [i for i in self._expired if i.table in self._graph.profile.whole]
+        waiting = [i for i in self._due if i.table in self._graph.profile.whole]
         while waiting:
             for link, child in self._children[waiting.pop()]:
                 if self._is_listed_part(link) and child not in found:
@@ -244,6 +247,29 @@ class Model:
     def _matches_keep_rule(self, id_: RowId) -> bool:
         rules = self._graph.profile.keep.get(id_.table, {})
         return any(self.rows[id_].get(name) in kept for name, kept in rules.items())
+
+    def _is_needed(self, id_: RowId) -> bool:
+        rules = (rule for rule in self._graph.keep_rules if rule.table == id_.table)
+        return any(
+            self._matches(id_, rule.where) and self._joined(id_, rule) for rule in rules
+        )
+
+    def _joined(self, start: RowId, rule: KeepRule) -> list[RowId]:
+        """Return the rows at the end of a rule's joins."""
+        found, deleted_at = [start], self.rows[start][DATE_COLUMN]
+        for join in rule.joins:
+            values = {(self.rows[id_][join.on[1]],) for id_ in found}
+            found = [
+                id_
+                for id_, key in self._keys(join.table, join.on[:1])
+                if key in values and self._matches(id_, join.where)
+                if not join.live or self.states[id_] in ("live", "unflagged")
+            ]
+            if date := join.not_since_deletion:
+                found = [
+                    i for i in found if (self.rows[i][date] or deleted_at) <= deleted_at
+                ]
+        return found
 
     def _matches(self, id_: RowId, where: Mapping[str, Any]) -> bool:
         row = self.rows[id_]

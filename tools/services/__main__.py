@@ -41,13 +41,18 @@ def walk(service: Service, backends: Sequence[str]) -> Iterator[bool]:
 
 
 def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
-    """Run the checker on the current schema; any error fails."""
+    """Run the checker on the current schema; any error or undeclared key fails."""
     for backend in backends:
         with (
             installation.migrated_database(service, backend) as database,
             database.engine() as engine,
         ):
-            result = checker.check(checker.read_graph(engine, service.name))
+            graph = checker.read_graph(engine, service.name)
+        result = checker.check(graph)
+        # A database that has lost a foreign key is safe only if the profile has it.
+        declared = set(map(str, graph.profile.links))
+        into_listed = (str(link) for link in graph.links if link.parent in graph.listed)
+        undeclared = [link for link in into_listed if link not in declared]
         warnings = collections.Counter(found.rule for found in result.warnings)
         figures = [
             f"{len(result.errors)} errors",
@@ -57,7 +62,9 @@ def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
         print(f"{service.name:9} {backend:10} {', '.join(figures)}", flush=True)
         for found in result.errors:
             print(f"    {found.rule}: {found.message}; {found.remedy}")
-        yield not result.errors
+        for link in undeclared:
+            print(f"    the profile lacks the foreign key {link}; add it to LINKS")
+        yield not result.errors and not undeclared
 
 
 _COMMANDS = {

@@ -135,8 +135,10 @@ def _archive(args: argparse.Namespace, configuration: Configuration) -> int:
             f" {arguments.LARGEST_COUNT}",
             2,
         )
+    from purge.cmd import connection
+
     with exits.exiting_with(3, InvalidInput):
-        if targets.api_url(configuration) is None:
+        if connection.find_api_url(configuration) is None:
             raise InvalidInput(
                 "Failed to connect to API DB: [api_database] connection is not set;"
                 " set it, or archive this cell alone with 'purge-manage db archive'"

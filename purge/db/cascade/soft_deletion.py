@@ -128,7 +128,10 @@ class _Change:
         moment = self._unused_moment(owner, parts)
         for rows, where in [owner, *parts]:
             values = conventions.flagged_values(self._connection, rows.table, moment)
-            self._update(rows, where & unless(self._rules.flagged(rows)), values)
+            stays = self._rules.flagged(rows)
+            if where is not owner.where:
+                stays |= self._rules.in_use(rows)
+            self._update(rows, where & unless(stays), values)
 
     def _revive(
         self, owner: Members, parts: list[Members], date: datetime.datetime | None

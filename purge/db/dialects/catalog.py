@@ -421,8 +421,9 @@ class SQLiteCatalog(Catalog):
         probe = sa.union_all(none, sa.select(sa.literal_column("'a'"))).subquery()
         alike = (sa.type_coerce(probe.c.it, sa.String) == it for it in ("A", "a "))
         with contextlib.suppress(*faults.ERRORS):
-            nocase, rtrim = self._connection.execute(sa.select(*alike)).one()
-            return " without case" * nocase + " without trailing spaces" * rtrim
+            found = self._connection.execute(sa.select(*alike)).one()
+            words = " without case", " without trailing spaces"
+            return "".join(itertools.compress(words, found))
         return " in a collation of the service's own"
 
     def _hazards(self, schema: Schema) -> Hazards:

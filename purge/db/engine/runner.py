@@ -29,6 +29,8 @@ from purge.schema.tables import Schema
 
 LOG = logging.getLogger(__name__)
 
+_MOST_NAMED = 20
+
 
 class Options(TypedDict, total=False):
     """The keywords that all deleting calls share."""
@@ -134,8 +136,12 @@ def run(
         for variation in variations:
             graph = variation.graph(graph)
         unsafe = list(discovery.unsafe_warnings(graph))
-        safe = (graph.tables[name] for name in graph.listed if name not in graph.unsafe)
-        if unsafe and not any(table.flag.readable for table in safe):
+        safe = (
+            graph.tables[it].flag.readable
+            for it in graph.listed
+            if it not in graph.unsafe
+        )
+        if unsafe and not any(safe):
             raise InvalidInput(unsafe[0])
         warnings += unsafe
         warnings += needs.warnings_for(graph)
@@ -156,7 +162,28 @@ def run(
             work.dry_run()
         else:
             work.purge()
+        _name_what_keeps_rows(sessions[0], rules, report)
     return report
+
+
+def _name_what_keeps_rows(session: Session, rules: Rules, report: Report) -> None:
+    for rule in rules.plan.graph.keep_rules:
+        if (
+            rule.names
+            and rule.table in report.tables
+            and report.tables[rule.table].kept
+        ):
+            query = rules.kept_for(rule, rules.source(rule.table)).limit(_MOST_NAMED)
+            for (name,) in sorted(session.rows(query)):
+                reason, remedy = rule.reason.format(name), rule.remedy.format(name)
+                warn(report, f"expired rows of {rule.table} stay: {reason}; {remedy}")
+
+
+def warn(report: Report, warning: str) -> None:
+    """Log a warning and add it to the report, unless it is there already."""
+    if warning not in report.warnings:
+        LOG.warning("%s", warning)
+        report.warnings.append(warning)
 
 
 def _most_connections(engine: sa.Engine) -> int | None:
@@ -173,5 +200,4 @@ def _open_report(report: Report, plan: Plan, warnings: list[str]) -> None:
     for name in report.tables.keys() - plan.purgeable - plan.graph.unsafe.keys():
         report.tables[name].skipped = profile.on_request[name]
     for warning in warnings:
-        LOG.warning("%s", warning)
-        report.warnings.append(warning)
+        warn(report, warning)

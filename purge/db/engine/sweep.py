@@ -283,6 +283,7 @@ class Sweep:
                 for link in plan.links_to(self.table)
             )
             and not self._rules.has_keeper(self._rows)
+            and not plan.keep_rules(self.table)
             and not plan.whole_owners(self.table)
         )
 

@@ -89,8 +89,11 @@ class _Tree:
         """Add a row's causes. Return False if they only lead to rows shown already."""
         self._seen.add(node.id)
         held, others, count = self._inquiry.causes(node, _EXAMPLES)
-        if not held and not others:
+        # A rule that keeps a row says more than the fate of its owner does.
+        if not held and (not others or cause.state == "kept"):
             self._conclude(cause, goes=self._inquiry.goes(node))
+            if cause.state == "kept":
+                self._name_keep_rule(node, cause)
             return True
         if self._inquiry.is_pinned(node):
             count += self._add_pins(node, cause)
@@ -151,6 +154,16 @@ class _Tree:
             cause.reason, cause.remedy = wording.why_it_stays(
                 self._rules.plan, cause, self._age, repairable=repairable
             )
+
+    def _name_keep_rule(self, node: Node, cause: Cause) -> None:
+        rules, rows = self._rules, self._rules.source(node.table)
+        for rule in rules.plan.keep_rules(node.table):
+            query = rules.kept_for(rule, rows).where(self._is(rows, node)).limit(1)
+            for (name,) in self._session.rows(query):
+                remedy = rule.remedy.format(name)
+                cause.reason = rule.reason.format(name)
+                cause.remedy = f"{remedy[0].upper()}{remedy[1:]}."
+                return
 
     def _link(self, child: Node, parent: Node) -> Link | None:
         rules = self._rules

@@ -39,7 +39,7 @@ def why_it_stays(
             for column, values in plan.keep(table).items()
         )
         return (
-            f"the profile keeps it while {rules}",
+            f"the profile keeps it while {rules or 'other rows need it'}",
             f"Let the service finish with the kept row of {table}.",
         )
     if row.state == "live":

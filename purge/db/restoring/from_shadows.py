@@ -81,6 +81,11 @@ class Withdrawal:
         shadow, stage = self._shadows[name], self._stage
         names, first, count = shadow.sql.c.keys(), stage.size, 0
         query = self._matcher.select(shadow, names).where(where)
+        for hazard in fitness.hazards(self._graph, shadow):
+            if shadow.hides_rows or self._connection.execute(query.limit(1)).first():
+                raise InvalidInput(
+                    f"{shadow.name} is not safe to delete from: {hazard}"
+                )
         with self._connection.execute(query.execution_options(yield_per=PAGE)) as rows:
             for row in rows:
                 stage.add(name, dict(zip(names, row, strict=True)))

@@ -9,7 +9,7 @@ from purge.profiles.definition import VERSION_TABLES
 from purge.schema import capacity
 from purge.schema.columns import Column
 from purge.schema.graph import Graph
-from purge.schema.tables import SHADOW_PREFIX, Columns, Table
+from purge.schema.tables import SHADOW_PREFIX, Columns, Hazard, Table
 
 _MOST_NAMED = 3
 
@@ -46,6 +46,14 @@ def date_columns(shadow: Table) -> Columns:
     )
 
 
+def hazards(graph: Graph, shadow: Table) -> Iterator[Hazard]:
+    """Say why a delete from a shadow table is not safe. It follows no foreign key."""
+    yield from shadow.hazards
+    for table in graph.tables.values():
+        if any(key.parent == shadow.name for key in table.foreign_keys):
+            yield Hazard(f"{table.name} has a foreign key to it", "drop that key")
+
+
 def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
     """Say what keeps each of these shadows from taking every row of its table."""
     losing_rows = {*graph.listed, *(shadow.name for shadow in shadows.values())}
@@ -54,6 +62,8 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
         for column in dict.fromkeys([*ours, *theirs]):
             if loss := _loss(ours.get(column), theirs.get(column)):
                 yield f"{shadow.name}.{column} {loss}"
+        for hazard in hazards(graph, shadow):
+            yield f"{shadow.name} is not safe to delete from: {hazard.cause}"
         for key in shadow.foreign_keys:
             if key.parent in losing_rows:
                 yield f"{shadow.name} has a foreign key to {key.parent}"

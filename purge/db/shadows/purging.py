@@ -15,8 +15,9 @@ from purge.db.shadows.expiry import Expiry
 from purge.exception import InvalidInput
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.report import Report
+from purge.schema import ordering
 from purge.schema.graph import Graph
-from purge.schema.tables import SHADOW_PREFIX
+from purge.schema.tables import SHADOW_PREFIX, Hazard
 
 
 def purge_shadow_rows(
@@ -59,7 +60,7 @@ class _ShadowPurge(runner.Variation):
                 " archived in it; check the connection"
             )
         # Declared as holding, since no unique key need say which row the owner is.
-        links = (
+        links = [
             LinkRule(
                 SHADOW_PREFIX + link.child,
                 link.columns,
@@ -69,11 +70,19 @@ class _ShadowPurge(runner.Variation):
             )
             for link in graph.links
             if link.kind is Kind.PART and not self.everything
-        )
+        ]
         tables = {
-            shadow.name: dataclasses.replace(shadow, foreign_keys=())
+            shadow.name: dataclasses.replace(
+                shadow, foreign_keys=(), hazards=[*fitness.hazards(graph, shadow)]
+            )
             for shadow in shadows.values()
         }
+        # The rows of an owner that is left alone are not read, so its parts stay too.
+        edges = [(link.parent, link.child) for link in links]
+        for owner in [name for name, table in tables.items() if table.hazards]:
+            for name in ordering.reachable([owner], edges).intersection(tables):
+                cause = f"it is a part of {owner}, which is left alone"
+                tables[name].hazards.append(Hazard(cause, f"mend {owner}"))
         profile = Profile(graph.profile.name, tuple(tables), links=tuple(links))
         return Graph(tables, profile)
 

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from purge.db.engine import sweep
 from purge.db.engine.experience import Experience
-from purge.profiles.definition import Kind, LinkRule, Profile
+from purge.profiles.definition import Join, KeepRule, Kind, LinkRule, Profile
 from purge.schema import ordering
 
 COLOURS = ["red", "green", "blue"]
@@ -49,6 +49,23 @@ class Case:
     rows_per_table: int
     #: The keywords of ``verify_purge``.
     arguments: dict
+    #: Tables to which ``endanger`` gives a hazard. The first table has none.
+    endangered: list = dataclasses.field(default_factory=list)
+
+    def endanger(self, engine):
+        """Make a delete from these tables empty the first, as no key would show."""
+        quote = engine.dialect.identifier_preparer.quote
+        damage = f"DELETE FROM {quote(next(iter(self.metadata.tables)))}"
+        with engine.begin() as connection:
+            for number, name in enumerate(map(quote, self.endangered)):
+                connection.exec_driver_sql(
+                    f"CREATE RULE tidy AS ON DELETE TO {name} DO ALSO {damage}"
+                    if engine.name == "postgresql"
+                    else f"CREATE TRIGGER tidy_{number} AFTER DELETE ON {name}"
+                    f" FOR EACH ROW BEGIN {damage}; END",
+                    execution_options={"no_parameters": False},
+                    parameters={} if engine.name == "postgresql" else (),
+                )
 
     def __str__(self):
         lines = [
@@ -72,9 +89,11 @@ class Case:
             ]
             lines += [
                 f"{name}: {getattr(self.profile, name)}"
-                for name in ("tables", "whole", "on_request", "keep")
+                for name in ("tables", "whole", "on_request", "keep", "keep_rules")
             ]
-        return "\n".join([*lines, f"arguments: {self.arguments}"])
+        return "\n".join(
+            [*lines, f"arguments: {self.arguments}", f"endangered: {self.endangered}"]
+        )
 
 
 @contextlib.contextmanager
@@ -99,7 +118,28 @@ def random_case(seed):
         rules += _link(rng, tables, number, rules)
     profile = _profile(rng, tables, rules) if rng.random() < 0.88 else None
     arguments = _arguments(rng, tables, profile)
-    return Case(metadata, profile, rng.choice([6, 12, 24]), arguments)
+    case = Case(metadata, profile, rng.choice([6, 12, 24]), arguments)
+    _add_oddities(rng, case, tables)
+    return case
+
+
+def _add_oddities(rng, case, tables):
+    """Add the features that have made a purge lose rows."""
+    if case.profile is None:
+        for table in tables:
+            if "deleted" not in table.c and rng.random() < 0.3:
+                table.append_column(sa.Column("is_deleted", sa.Boolean))
+    elif rng.random() < 0.3:
+        # No part is at either end, since a part may go with its owner meanwhile.
+        parts = {rule.child for rule in case.profile.links if rule.kind is Kind.PART}
+        free = [table.name for table in tables if table.name not in parts]
+        if free:
+            join = Join(rng.choice(free), ("colour", "colour"), live=True)
+            rule = KeepRule(rng.choice(free), (join,), "by chance", "wait")
+            case.profile = dataclasses.replace(case.profile, keep_rules=(rule,))
+    is_narrowed = {"tables", "where"} & case.arguments.keys()
+    if not is_narrowed and rng.random() < 0.25:
+        case.endangered = [table.name for table in tables[1:] if rng.random() < 0.4]
 
 
 def _table(rng, metadata, name, must_expire):

@@ -112,6 +112,21 @@ class TestCinder(SketchTestCase):
         self.assertLeft(group_types=[2], group_type_projects=[2])
 
 
+class TestLostForeignKeys(SketchTestCase):
+    def test_the_profile_stands_in_for_them(self):
+        self.table("quality_of_service_specs", flag="boolean")
+        self.table("volumes", flag="boolean")
+        for name in "snapshots", "volume_glance_metadata":
+            self.table(name, "volume_id", flag="boolean")
+        self.add("volumes", 1, 2, age=OLD)
+        self.add("snapshots", 1, volume_id=1)
+
+        report = self.purge()
+
+        self.assertLeft(volumes=[1], snapshots=[1])
+        self.assertEqual({"snapshots": 1}, report.tables["volumes"].held_by)
+
+
 class TestManila(SketchTestCase):
     association = "share_network_security_service_association"
 

@@ -479,3 +479,26 @@ class TestSQLite(Case):
         error = self.assertRaises(exception.InvalidInput, self.purge, engine=engine)
 
         self.assertIn("journal_mode", str(error))
+
+
+class TestShadows(Case):
+    def setUp(self):
+        super().setUp()
+        self.parent()
+        for name in "shadow_p", "shadow_other":
+            self.execute(
+                f"CREATE TABLE {name} (id INT PRIMARY KEY, {self.flags})",
+                f"INSERT INTO {name} VALUES (2, {self.old})",
+            )
+        self.child(value="2", key=CASCADE.replace(" p (id)", " shadow_p (id)"))
+
+    def test_no_command_deletes_from_a_shadow_that_a_row_refers_to(self):
+        report = api.purge_shadow_rows(base.ADMIN, 30, engine=self.engine)
+
+        self.assertIn("no row of shadow_p is deleted: c has", str(report.warnings))
+        for command in ["archive", 30], ["restore", "p", 2]:
+            done = self.manage("db", *command)
+            self.assertEqual(2, done.returncode, done.stderr)
+            self.assertIn("c has a foreign key to it", done.stderr)
+        tables = ["shadow_other", "shadow_p", "c", "p"]
+        self.assertEqual([0, 1, 1, 1], [*map(self.count, tables)])

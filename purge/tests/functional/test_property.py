@@ -58,6 +58,7 @@ def check_case(database, case, seed):
         rows.RowFactory(engine, case.profile).fill(
             seed=seed, rows_per_table=case.rows_per_table, tidy=seed % 4 == 0
         )
+        case.endanger(engine)
         with random_schema.temper(seed):
             return verification.verify_purge(engine, case.profile, **case.arguments)
     finally:

@@ -55,12 +55,27 @@ def nova(m):
             _text("display_name"),
             _text("vm_state"),
             sa.Column("hidden", sa.Boolean),
+            _text("host"),
+            sa.Column("cleaned", sa.Integer),
         ],
         "instance_extra": [owner()],
         "instance_actions": [owner()],
         "instance_system_metadata": [owner()],
         "fixed_ips": [owner()],
         "compute_nodes": [_text("host")],
+        "pci_devices": [
+            _to("compute_nodes.id", "compute_node_id"),
+            *map(_text, ["instance_uuid", "status"]),
+        ],
+        "instance_metadata": [owner()],
+        "migrations": [
+            owner(),
+            *map(_text, ["migration_type", "status", "source_compute"]),
+        ],
+        "services": [
+            *map(_text, ["host", "binary"]),
+            sa.Column("last_seen_up", sa.DateTime),
+        ],
         "task_log": [],
     }.items():
         table = _flagged(m, sa.Integer, name, *columns)

@@ -1,5 +1,6 @@
 """An instance's rows in the API database go with it, and never without it."""
 
+import json
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from purge.exception import DatabaseError, InvalidInput
 from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins import base
 
+PURGE = "purge-manage --config-file /etc/nova/nova.conf db purge 30"
 _DIES_BETWEEN = """
 import os, sys
 from purge.cmd import main
@@ -115,9 +117,21 @@ class TestOnEachBackend(Case):
         self.assertEqual(["old"], self.api.values("request_specs", "instance_uuid"))
 
 
-class TestLockedMapping(Case):
+class TestOnMySQL(Case):
     backends = ("mysql",)
     api_backend = "mysql"
+
+    def test_a_table_that_is_not_safe_to_purge_is_refused(self):
+        self.add_instance("old", 40)
+        for statement, words in {
+            "CREATE TABLE bills (id INT, FOREIGN KEY (id) REFERENCES"
+            " instance_mappings (id) ON DELETE CASCADE)": "bills refers to it",
+            "ALTER TABLE request_specs ENGINE=MyISAM": "MyISAM",
+        }.items():
+            self.execute(self.api, statement)
+            self.expect(2, PURGE, words)
+        self.assert_instances(["old"])
+        self.assert_api_has(["old"])
 
     def test_its_instance_waits_and_the_others_go(self):
         self.add_instance("locked", 40)
@@ -146,10 +160,37 @@ class TestWhichCell(Case):
             ours = cells.update().where(cells.c.id == 1)
             connection.execute(ours.values(database_connection=url))
 
-    def test_a_template_is_filled_from_the_configuration(self):
+    def test_a_template_tells_the_only_cell_from_cell0(self):
         self.list_as("{scheme}:////{path}")
-        self.expect(0, "purge-manage --config-file /etc/nova/nova.conf db purge 30")
+        self.execute(self.api, "UPDATE cell_mappings SET name = 'cell0' WHERE id = 2")
+
+        self.expect(0, PURGE)
+
         self.assert_api_has(["moved"])
+
+    def test_a_template_may_lead_to_any_other_cell(self):
+        self.list_as("{scheme}:////{path}")
+
+        self.assertIn("nothing shows which cell", self.expect(0, PURGE).err)
+
+        self.assert_api_has(["old", "moved"])
+
+    def test_live_rows_overrule_a_template(self):
+        self.list_as("{scheme}:////{path}")
+        self.add_instance("live", None, mapped_to=2)
+
+        self.expect(0, PURGE)
+
+        self.assert_api_has(["old", "live"])
+
+    def test_live_rows_put_an_address_or_an_id_in_doubt(self):
+        self.list_as(self.url)
+        self.add_instance("live", None, mapped_to=2)
+
+        for keywords in {"dry_run": True, "cell_id": 1}, {}:
+            self.assertEqual(0, sum(self.purge(**keywords).api_tables.values()))
+
+        self.assert_api_has(["old", "moved", "live"])
 
     def test_a_template_is_not_filled_from_the_database_in_question(self):
         self.list_as("{scheme}:////{path}")
@@ -170,13 +211,13 @@ class TestWhichCell(Case):
         self.purge()
         self.assert_api_has(["moved"])
 
-    def test_if_they_disagree_no_mapping_to_a_cell_goes(self):
+    def test_if_they_disagree_no_row_goes(self):
         self.add_instance("live", None)
         self.add_instance("other", None, mapped_to=2)
         self.add_instance("never-placed", 40, mapped_to=None)
         report = self.purge()
         self.assert_instances(["live", "other"])
-        self.assert_api_has(["old", "moved", "live", "other"])
+        self.assert_api_has(["old", "moved", "live", "other", "never-placed"])
         self.assertIn("--all-cells", report.warnings[-1])
 
     def test_the_caller_can_tell(self):
@@ -202,3 +243,41 @@ class TestNoApiDatabase(Case):
         keywords = {"engine": self.engine, "api_engine": self.engine}
         self.assertRaises(InvalidInput, api.purge_deleted_rows, ADMIN, 1, **keywords)
         self.assertEqual(before, self.cell.dump())
+
+
+class TestWhatIsNotCovered(Case):
+    backends = ("sqlite",)
+
+    def test_the_only_cell_gets_no_warning(self):
+        self.add_instance("old", 40)
+
+        self.assertEqual([], self.purge().warnings)
+
+    def test_each_command_names_this_cell_and_the_others(self):
+        self.add_instance("old", 40, self.add_cell(2))
+        program = PURGE.removesuffix(" purge 30")
+
+        for command in "status", "purge 30", "archive 30", "purge-shadow 30":
+            ran = self.expect(0, f"{program} {command} --format json")
+            (warning,) = json.loads(ran.out)["warnings"]
+            self.assertRegex(warning, r"is cell cell1.*\(cell2\).*--all-cells")
+            self.assertIn(warning, ran.err)
+        self.assertIn("--all-cells", self.expect(3, "nova-manage db purge --all").err)
+        self.assertNotIn("--all-cells", self.expect(0, f"{PURGE} --all-cells").err)
+
+    def test_a_status_does_without_the_api_database(self):
+        self.configure("/etc/a.conf", self.url, api=f"sqlite:///{self.root}/missing")
+
+        ran = self.expect(0, "purge-manage --config-file /etc/a.conf db status")
+
+        self.assertIn("there may be other cells", ran.err)
+
+    def test_instances_that_go_without_the_api_database_are_warned_of(self):
+        self.add_instance("old", 40)
+
+        first, second = (
+            api.purge_deleted_rows(ADMIN, 30, engine=self.engine) for _ in range(2)
+        )
+
+        self.assertIn("[api_database]", first.warnings[0])
+        self.assertEqual([], second.warnings)

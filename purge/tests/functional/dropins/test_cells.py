@@ -126,3 +126,43 @@ class TestTemplates(Case):
         self.expect(0, PURGE)
         self.assert_instances([])
         self.assert_api_has([])
+
+
+class TestAnInstanceInTwoCells(Case):
+    def setUp(self):
+        super().setUp()
+        self.cell0 = self.add_cell(0)
+        self.add_instance("old", 40, self.cell0)
+        self.add_instance("placed", 40)
+
+    def add_twice(self, uuid, mapped_to):
+        self.add_instance(uuid, 40, self.cell0, mapped_to=mapped_to)
+        self.cell.add("instances", id=next(self._ids), uuid=uuid, deleted=0)
+
+    def test_it_keeps_its_api_rows_while_it_is_live_in_either(self):
+        self.add_twice("buried", 0)
+        self.add_twice("unmapped", None)
+
+        dry = json.loads(self.expect(0, f"{PURGE} --dry-run --format json").out)
+        ran = self.expect(0, PURGE)
+
+        self.assertEqual(dict.fromkeys(base.API_TABLES, 2), dry["api_tables"])
+        self.assertIn("live in cell cell1", ran.err)
+        self.assert_instances([], self.cell0)
+        self.assert_api_has(["buried", "unmapped"])
+
+    def test_it_may_be_live_in_a_cell_that_is_out_of_reach(self):
+        self.map_cell(3, self.closed_port())
+        self.add_instance("unmapped", 40, mapped_to=None)
+
+        self.assertIn("cell3 cannot be read", self.expect(3, PURGE).err)
+
+        self.assert_api_has(["old", "unmapped"])
+
+    def test_two_cells_that_lead_to_one_database_are_refused(self):
+        self.map_cell(2, self.url.replace("127.0.0.1", "localhost"))
+
+        self.expect(2, PURGE, "cells cell1 and cell2 lead to the same database")
+
+        self.assert_instances(["old"], self.cell0)
+        self.assert_api_has(["old", "placed"])
