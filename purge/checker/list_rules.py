@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from purge.checker import scope
 from purge.checker.findings import Finding, Rule
 from purge.schema import ordering
-from purge.schema.flags import Flag
 from purge.schema.graph import Graph
+from purge.schema.policy import Flag
 
 
 def unlisted_tables(graph: Graph) -> Iterator[Finding]:

@@ -2,9 +2,10 @@
 
 import sqlalchemy as sa
 
-from purge.db import dialects, discovery
-from purge.db.session import Session
+from purge.db import dialects
+from purge.db.connection.session import Session
 from purge.profiles import loading
+from purge.schema import discovery
 from purge.schema.graph import Graph
 
 

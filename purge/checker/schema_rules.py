@@ -6,8 +6,8 @@ from purge.checker import guessing, scope
 from purge.checker.findings import Finding, Rule
 from purge.profiles.definition import Kind
 from purge.schema import capacity
-from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.tables import SHADOW_PREFIX
 
 

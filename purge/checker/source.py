@@ -3,8 +3,8 @@
 from purge.checker import guessing, reordering, scope
 from purge.profiles.definition import Kind, LinkRule
 from purge.schema import derivation
-from purge.schema.flags import Flag
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import Flag
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
 _ARCHIVED = "holds archived rows"

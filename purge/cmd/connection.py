@@ -10,8 +10,9 @@ import sqlalchemy as sa
 
 from purge.cmd import start_up
 from purge.cmd.config import Configuration, environment_name
-from purge.db import dialects, faults, urls
-from purge.db.urls import parse_url
+from purge.db import dialects
+from purge.db.connection import faults, urls
+from purge.db.connection.urls import parse_url
 from purge.exception import DatabaseError, InvalidInput
 
 _MAIN = "database"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from purge.cmd.config import Configuration
 from purge.db import arguments
-from purge.db.pacing import DEFAULT_LAG, Pacing
+from purge.db.request import DEFAULT_LAG, Pacing
 from purge.exception import InvalidInput
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from purge.cmd import options, output, progress, signals, targets
 from purge.cmd.config import Configuration
 from purge.cmd.text import plural
-from purge.db.cascade.repair_report import RepairReport
+from purge.db.soft_delete.repair_report import RepairReport
 from purge.exception import DatabaseError
 
 _DESCRIPTION = """\

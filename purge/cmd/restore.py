@@ -7,7 +7,7 @@ from typing import Any
 from purge.cmd import options, output, progress, signals
 from purge.cmd.config import Configuration
 from purge.cmd.text import plural
-from purge.db.restoring.report import RestoreReport
+from purge.db.restore.report import RestoreReport
 from purge.exception import DatabaseError, InvalidInput
 
 _DESCRIPTION = """\

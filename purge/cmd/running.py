@@ -9,7 +9,7 @@ from typing import Any
 from purge.cmd import options, progress, summary, targets
 from purge.cmd.config import Configuration
 from purge.cmd.targets import Outcome, Target
-from purge.db.pacing import Pacing
+from purge.db.request import Pacing
 from purge.exception import DatabaseError
 from purge.report import Report
 

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     cutoff = arguments.cutoff(args.age_in_days)
 
     def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
-        from purge.db.shadows.purging import purge_shadows
+        from purge.db.archive.purging import purge_shadows
 
         keywords["engine"] = target.engine
         return purge_shadows(context, cutoff, args.max_rows, **keywords)

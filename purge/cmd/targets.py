@@ -15,7 +15,7 @@ from purge.exception import DatabaseError, InvalidInput, PurgeError
 if TYPE_CHECKING:
     import sqlalchemy as sa
 
-    from purge.db.cells import Cell, CellRows, OtherCells
+    from purge.db.nova.cells import Cell, CellRows, OtherCells
 
 LOG = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def opened(
 ) -> Iterator[Target]:
     """Yield the database of ``--connection``, else of the configuration."""
     from purge.cmd import connection
-    from purge.db import cells
+    from purge.db.nova import cells
 
     url = connection.find_url(given, configuration)
     with contextlib.ExitStack() as stack:
@@ -122,7 +122,7 @@ def work_on(
 
 
 def _not_covered(engine: "sa.Engine", configuration: Configuration) -> str | None:
-    from purge.db import cells
+    from purge.db.nova import cells
 
     try:
         with contextlib.ExitStack() as stack:
@@ -138,7 +138,7 @@ def _not_covered(engine: "sa.Engine", configuration: Configuration) -> str | Non
 
 
 def _cell_rows(engine: "sa.Engine", stack: contextlib.ExitStack) -> "CellRows":
-    from purge.db import cells
+    from purge.db.nova import cells
 
     shared = cells.SharedConnection(engine, stack)
     return cells.CellRows(shared, shared.dialect)
@@ -255,7 +255,7 @@ def _open_api(
     configuration: Configuration, stack: contextlib.ExitStack
 ) -> "tuple[sa.Engine, list[Cell]] | None":
     from purge.cmd import connection
-    from purge.db import cells
+    from purge.db.nova import cells
 
     try:
         with cells.blaming_the_api_database():

@@ -3,13 +3,13 @@
 from typing import Any, Unpack
 
 from purge.db import arguments, jobs
-from purge.db.cascade.repairing import repair
-from purge.db.cascade.soft_deletion import read_parts, soft_delete, undelete
-from purge.db.indexing.indexes import create_indexes, drop_indexes, missing_indexes
-from purge.db.insight.explaining import explain
-from purge.db.insight.summing import status
-from purge.db.restoring.calls import restore, restore_export
-from purge.db.shadows.purging import purge_shadow_rows
+from purge.db.archive.purging import purge_shadow_rows
+from purge.db.diagnostics.explaining import explain
+from purge.db.diagnostics.summing import status
+from purge.db.indexes.indexes import create_indexes, drop_indexes, missing_indexes
+from purge.db.restore.calls import restore, restore_export
+from purge.db.soft_delete.repairing import repair
+from purge.db.soft_delete.soft_deletion import read_parts, soft_delete, undelete
 from purge.report import Report
 
 __all__ = [

@@ -1,14 +1,14 @@
 """Says when a run's next transaction may start, and how large it may be."""
 
-from purge.db.control import Control
+from purge.db.batching import Control
+from purge.db.connection.session import Session, TooLarge
 from purge.db.dialects.base import Dialect
-from purge.db.pacing import Pacer, Pacing
-from purge.db.session import Session, TooLarge
+from purge.db.request import Pacer, Pacing
 from purge.db.throttle import Throttle
 from purge.exception import DatabaseError
 
 
-class Gate:
+class BatchLimiter:
     def __init__(
         self, pacing: Pacing, dialect: Dialect, control: Control, throttle: Throttle
     ) -> None:

@@ -11,7 +11,7 @@ from purge.db.engine import runner
 from purge.report import Report
 
 if TYPE_CHECKING:
-    from purge.db.cells import OtherCells
+    from purge.db.nova.cells import OtherCells
 
 
 class Options(runner.Options, total=False):
@@ -36,7 +36,7 @@ def remove(
     variations = list(variations)
     # Each is imported only if it is used, for the sake of start-up.
     if archive:
-        from purge.db.shadows.archiving import Archiving
+        from purge.db.archive.archiving import Archiving
 
         variations.append(Archiving())
     if export is not None:
@@ -45,7 +45,7 @@ def remove(
         variations.append(Exporting(export))
     # Last, since it commits: no other sink may fail after it.
     if api_engine is not None:
-        from purge.db.api_database import ApiDatabaseCleanup
+        from purge.db.nova.cleanup import ApiDatabaseCleanup
 
         variations.append(ApiDatabaseCleanup(api_engine, cell_id, other_cells))
     report = runner.run(context, cutoff, max_rows, variations, **options)

@@ -6,18 +6,18 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db import keys
+from purge.db.conditions import Rules, TableRef
 from purge.db.dialects.base import Condition, Query
-from purge.db.rules import Rules, Source
 from purge.exception import InvalidInput, RowNotFound
 
 
-def table_named(rules: Rules, name: str) -> Source:
+def table_named(rules: Rules, name: str) -> TableRef:
     return rules.source(keys.table_named(rules.plan.tables, name).name)
 
 
 def one_row(
     read: Callable[[Query], Sequence[Any]],
-    rows: Source,
+    rows: TableRef,
     key: object,
     alike: Sequence[str] = (),
 ) -> Condition:
@@ -46,5 +46,5 @@ def one_row(
     )
 
 
-def vanished(rows: Source) -> RowNotFound:
+def vanished(rows: TableRef) -> RowNotFound:
     return RowNotFound(f"the row of {rows.name} has just been removed by another run")

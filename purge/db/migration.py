@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 from alembic import op
 
-from purge.db import dialects, discovery
+from purge.db import dialects
 from purge.db.dialects import indexing
-from purge.db.indexing import building, needs
+from purge.db.indexes import building, needs
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
-from purge.schema import reflection
+from purge.schema import discovery, reflection
 from purge.schema.tables import Columns, Table
 
 __all__ = ["create_index", "create_missing_indexes", "drop_index"]

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 
-from purge.db import dialects, discovery
-from purge.db.control import Control
+from purge.db import dialects
+from purge.db.batching import Control
+from purge.db.conditions import Rules
+from purge.db.connection.session import Session
 from purge.db.plan import Plan
-from purge.db.rules import Rules
-from purge.db.session import Session
 from purge.profiles.loading import ProfileSource, load_profile
+from purge.schema import discovery
 
 
 @contextlib.contextmanager

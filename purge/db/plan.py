@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from purge.db import arguments, filters
 from purge.exception import InvalidInput
 from purge.profiles.definition import KeepRule, Kind
-from purge.schema import flags, ordering
+from purge.schema import ordering, policy
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns
 
@@ -106,8 +106,8 @@ class Plan:
         if found.key:
             return found.key
         return _distinct(
-            [flags.FLAG_COLUMN] if found.flag.readable else [],
-            [flags.DATE_COLUMN] if found.can_expire else [],
+            [policy.FLAG_COLUMN] if found.flag.readable else [],
+            [policy.DATE_COLUMN] if found.can_expire else [],
             self.keep(table),
             *([*rule.where, rule.joins[0].on[1]] for rule in self.keep_rules(table)),
             self.selected.get(table, ()),

@@ -8,12 +8,13 @@ from typing import Self
 
 import sqlalchemy as sa
 
-from purge.db import dialects, faults, urls
-from purge.db.control import Control
+from purge.db import dialects
+from purge.db.batching import Control
+from purge.db.connection import faults, urls
+from purge.db.connection.session import Session
 from purge.db.dialects.base import Dialect, LagSource
 from purge.db.dialects.strain import UnknownLag
-from purge.db.pacing import DEFAULT_LAG, Pacing
-from purge.db.session import Session
+from purge.db.request import DEFAULT_LAG, Pacing
 from purge.exception import DatabaseError, InvalidInput
 
 _SECONDS_BETWEEN_READINGS = 0.5

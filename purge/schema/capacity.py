@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.schema.columns import Column
-from purge.schema.flags import FLAG_COLUMN
+from purge.schema.policy import FLAG_COLUMN
 
 Type = sa.types.TypeEngine[Any]
 

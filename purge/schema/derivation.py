@@ -2,7 +2,7 @@
 
 from purge.profiles.definition import VERSION_TABLES, Kind, LinkRule, Profile
 from purge.schema import ordering
-from purge.schema.flags import Flag, other_marks
+from purge.schema.policy import Flag, other_marks
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
 DERIVED = "derived"

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.schema import flags
+from purge.schema import policy
 from purge.schema.columns import Column
 
 Columns = tuple[str, ...]
@@ -80,12 +80,12 @@ class Table:
         return self.sql.alias()
 
     @functools.cached_property
-    def flag(self) -> flags.Flag:
-        return flags.flag_of(self.columns)
+    def flag(self) -> policy.Flag:
+        return policy.flag_of(self.columns)
 
     @functools.cached_property
     def dated(self) -> bool:
-        return flags.is_dated(self.columns)
+        return policy.is_dated(self.columns)
 
     @property
     def hides_rows(self) -> bool:

@@ -10,7 +10,8 @@ from typing import Any
 from oslo_config import cfg
 from oslo_context import context as contexts
 
-from purge.db import access, arguments
+from purge.db import arguments
+from purge.db.connection import access
 from purge.service import criterion as criteria
 from purge.service.coordination import Coordinator
 from purge.service.policies import Policy

@@ -3,7 +3,7 @@
 from oslo_config import cfg
 
 from purge.cmd import options as command_options
-from purge.db.pacing import Pacing
+from purge.db.request import Pacing
 from purge.service import plugins
 
 SECTION = "purge_service"

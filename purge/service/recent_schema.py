@@ -8,10 +8,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules
+from purge.db.connection.session import Session
+from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.runner import Variation
-from purge.db.engine.sinks import Sink
-from purge.db.rules import Rules
-from purge.db.session import Session
 from purge.report import Report
 from purge.schema.tables import Schema
 
@@ -72,7 +72,7 @@ class _Supplying(Variation):
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[Sink]]:
+    ) -> Iterator[Sequence[DeleteHook]]:
         # A migration may add a key that cascades to rows which must stay.
         assert self._reading is not None
         table = self._reading.schema.get(_VERSION_TABLE)

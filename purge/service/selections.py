@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules, TableRef
+from purge.db.connection.session import Session
 from purge.db.dialects.base import Condition
+from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.runner import Variation
-from purge.db.engine.sinks import Sink
 from purge.db.plan import Plan
-from purge.db.rules import Rules, Source
-from purge.db.session import Session
 from purge.exception import InvalidInput
 from purge.report import Report
 from purge.service import criterion
@@ -47,7 +47,7 @@ class Matching(Variation):
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[Sink]]:
+    ) -> Iterator[Sequence[DeleteHook]]:
         self._report = report
         yield ()
 
@@ -57,7 +57,7 @@ class _Narrowed(Rules):
     accounts_for_parts = False
     matching: Callable[[sa.FromClause], Condition]
 
-    def selected(self, rows: Source) -> Condition:
+    def selected(self, rows: TableRef) -> Condition:
         if rows.name not in self.plan.selected:
             return sa.false()
         return self.matching(rows.sql)
@@ -93,9 +93,9 @@ class Forcing(Variation):
 
 
 class _Forced(Rules):
-    def past_cutoff(self, rows: Source) -> Condition:
+    def past_cutoff(self, rows: TableRef) -> Condition:
         return self.selected(rows) | super().past_cutoff(rows)
 
-    def own(self, rows: Source) -> Condition:
+    def own(self, rows: TableRef) -> Condition:
         # No other row goes but as a part, expired or not.
         return self.selected(rows) & super().own(rows)

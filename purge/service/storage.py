@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from purge.db import arguments, jobs
 from purge.db.engine.runner import Variation
 from purge.db.engine.sequel import Sequels
-from purge.db.pacing import Pacing
+from purge.db.request import Pacing
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Report

@@ -8,8 +8,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN
 from purge.schema.tables import Columns
 from purge.testing import states
 from purge.testing.blanks import Blanks

@@ -14,7 +14,7 @@ from alembic.runtime.environment import EnvironmentContext
 from alembic.runtime.migration import MigrationStep
 from oslo_db import exception as db_exception
 
-from purge.db import faults
+from purge.db.connection import faults
 from purge.exception import InvalidInput, PurgeError
 from purge.testing import revisions
 from purge.testing.confinement import OtherDatabase, confined_to

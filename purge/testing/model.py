@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from purge.profiles.definition import KeepRule, Kind
-from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.tables import Columns, Table
 
 Row = dict[str, Any]

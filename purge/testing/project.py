@@ -13,8 +13,8 @@ from purge.checker.findings import Rule
 from purge.exception import InvalidInput, PurgeError
 from purge.profiles import loading
 from purge.profiles.definition import Profile
-from purge.schema.flags import Flag
 from purge.schema.graph import Graph
+from purge.schema.policy import Flag
 from purge.testing import databases, migrations, rows, schemas, snapshots
 from purge.testing.blanks import Overrides
 from purge.testing.origins import Origins, describe

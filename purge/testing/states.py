@@ -6,7 +6,7 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from purge.schema.flags import DATE_COLUMN, FLAG_COLUMN, Flag
+from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.tables import Table
 from purge.testing import values
 

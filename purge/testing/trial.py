@@ -5,7 +5,7 @@ import dataclasses
 
 import sqlalchemy as sa
 
-from purge.db import faults
+from purge.db.connection import faults
 from purge.profiles.definition import Profile
 from purge.testing import rows, verification
 from purge.testing.blanks import Overrides

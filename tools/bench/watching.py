@@ -12,7 +12,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import dialects, faults
+from purge.db import dialects
+from purge.db.connection import faults
 from purge.db.dialects.base import Fault
 from tools.bench import images
 from tools.bench.cache import Built

@@ -13,7 +13,7 @@ from purge.cmd.dropins import common, dates, exits, nova_output
 from purge.cmd.dropins.exits import Failure
 from purge.cmd.targets import Outcome, Target
 from purge.db import arguments
-from purge.db.pacing import Pacing
+from purge.db.request import Pacing
 from purge.exception import InvalidInput
 from purge.report import Report
 
@@ -216,7 +216,7 @@ def _purge_shadows(
     skipped: Sequence[object] = (),
 ) -> list[Outcome[Report]]:
     def job(context: Any, target: Target, keywords: dict[str, Any]) -> Report:
-        from purge.db.shadows import purging
+        from purge.db.archive import purging
 
         if target.cell in skipped:
             return Report(arguments.cutoff(0))

@@ -8,11 +8,11 @@ from typing import IO
 import sqlalchemy as sa
 
 from purge.cmd import text
+from purge.db.conditions import Rules
+from purge.db.connection.session import Session
 from purge.db.dialects.base import Condition
+from purge.db.engine.hooks import DeleteHook, HookTransaction
 from purge.db.engine.runner import Variation
-from purge.db.engine.sinks import Delivery, Sink
-from purge.db.rules import Rules
-from purge.db.session import Session
 from purge.report import Report
 from purge.schema import ordering
 from purge.schema.tables import Table
@@ -43,7 +43,7 @@ class OnlyInstances(Variation):
         return rules.keeping(lambda r: sa.false() if r.name in family else sa.true())
 
 
-class InstanceList(Variation, Sink):
+class InstanceList(Variation, DeleteHook):
     """In a dry run, writes a line for each instance that would go."""
 
     tables = frozenset()
@@ -61,11 +61,11 @@ class InstanceList(Variation, Sink):
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[Sink]]:
+    ) -> Iterator[Sequence[DeleteHook]]:
         self._session = session
         yield [self] if report.dry_run else []
 
-    def begin(self, connection: sa.Connection) -> Delivery:
+    def begin(self, connection: sa.Connection) -> HookTransaction:
         raise AssertionError("a dry run has no transactions")
 
     def foresee(self, table: Table, where: Condition) -> None:

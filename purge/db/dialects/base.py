@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sqlalchemy as sa
 
-from purge.db.dialects.strain import Strain, UnknownLag
-from purge.schema import flags
+from purge.db.dialects.strain import ServerLoad, UnknownLag
+from purge.schema import policy
 from purge.schema.tables import Columns, Schema, Table
 
 if TYPE_CHECKING:
@@ -106,8 +106,8 @@ class Dialect(abc.ABC):
     def classify(self, error: BaseException) -> Fault:
         """Say what an error of the driver means."""
 
-    def strain(self, connection: sa.Connection) -> Strain:
-        return Strain()
+    def strain(self, connection: sa.Connection) -> ServerLoad:
+        return ServerLoad()
 
     def lag(self, connection: sa.Connection) -> float:
         """Return the worst lag, in seconds, that a ``lag_source`` server knows of."""
@@ -138,9 +138,9 @@ class Dialect(abc.ABC):
         """Return a column in a form whose values come back to it unchanged."""
         return column
 
-    def is_set(self, column: Expression, flag: flags.Flag) -> Condition:
-        if flag is flags.Flag.STRING:
-            return sa.func.lower(sa.func.trim(column)).not_in(flags.LIVE_STRINGS)
+    def is_set(self, column: Expression, flag: policy.Flag) -> Condition:
+        if flag is policy.Flag.STRING:
+            return sa.func.lower(sa.func.trim(column)).not_in(policy.LIVE_STRINGS)
         if isinstance(column.type, sa.Boolean):
             return column == sa.true()
         return column != 0

@@ -15,7 +15,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import faults
+from purge.db.connection import faults
 from purge.exception import InvalidInput
 from purge.schema import reflection
 from purge.schema.columns import Column

@@ -171,7 +171,7 @@ class MySQL(Dialect):
             return Fault.TOO_LARGE
         return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
 
-    def strain(self, connection: sa.Connection) -> strain.Strain:
+    def strain(self, connection: sa.Connection) -> strain.ServerLoad:
         return strain.of_mysql(connection)
 
     def lag(self, connection: sa.Connection) -> float:

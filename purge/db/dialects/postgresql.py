@@ -132,7 +132,7 @@ class PostgreSQL(Dialect):
         refused = any(words in str(error) for words in _LOGIN_REFUSALS)
         return Fault.REFUSED_LOGIN if refused else Fault.DISCONNECTED
 
-    def strain(self, connection: sa.Connection) -> strain.Strain:
+    def strain(self, connection: sa.Connection) -> strain.ServerLoad:
         return strain.of_postgresql(connection)
 
     def lag(self, connection: sa.Connection) -> float:

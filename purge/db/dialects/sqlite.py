@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from purge.db.dialects import catalog
 from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
 from purge.exception import InvalidInput
-from purge.schema import flags
+from purge.schema import policy
 from purge.schema.tables import Table
 
 _BUSY_MILLISECONDS = 1000
@@ -86,9 +86,9 @@ class SQLite(Dialect):
         # A date is text here, which may or may not have microseconds.
         return sa.type_coerce(column, _Stored())
 
-    def is_set(self, column: Expression, flag: flags.Flag) -> Condition:
+    def is_set(self, column: Expression, flag: policy.Flag) -> Condition:
         # Any column can hold text, so an integer flag may well say 'False'.
-        return super().is_set(column, flags.Flag.STRING)
+        return super().is_set(column, policy.Flag.STRING)
 
     def has_date(self, column: Expression) -> Condition:
         # julianday() would also take a bare number, or a time of day.

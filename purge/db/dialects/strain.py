@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 
 @dataclasses.dataclass(frozen=True)
-class Strain:
+class ServerLoad:
     #: Other connections that are running a statement.
     running: int = 0
     #: How long Galera's flow control has held writers up since the server started.
@@ -37,20 +37,20 @@ _POSTGRESQL_STANDBYS = sa.text(
 )
 
 
-def of_mysql(connection: sa.Connection) -> Strain:
+def of_mysql(connection: sa.Connection) -> ServerLoad:
     status = {name.lower(): value for name, value in connection.execute(_MYSQL_STATUS)}
     # We count as running, and on MySQL so does the event scheduler, even asleep.
     idle = 1
     if not getattr(connection.dialect, "is_mariadb", False):
         idle += connection.exec_driver_sql("SELECT @@event_scheduler").scalar() == "ON"
-    return Strain(
+    return ServerLoad(
         running=max(0, int(status.get("threads_running", 1)) - idle),
         flow_control_seconds=int(status.get("wsrep_flow_control_paused_ns", 0)) / 1e9,
     )
 
 
-def of_postgresql(connection: sa.Connection) -> Strain:
-    return Strain(running=connection.execute(_POSTGRESQL_RUNNING).scalar_one())
+def of_postgresql(connection: sa.Connection) -> ServerLoad:
+    return ServerLoad(running=connection.execute(_POSTGRESQL_RUNNING).scalar_one())
 
 
 def lag_of_mysql_replica(connection: sa.Connection) -> float:

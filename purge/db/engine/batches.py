@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.control import Control
-from purge.db.engine.experience import Experience
+from purge.db.batching import Control
+from purge.db.conditions import Rules
+from purge.db.connection.session import Conflict, Session, TooLarge
+from purge.db.engine.experience import BatchStatistics
+from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.outcome import Outcome, took_effect
-from purge.db.engine.removal import Removal
 from purge.db.engine.retests import Retests
-from purge.db.engine.sinks import Sink
-from purge.db.gate import Gate
-from purge.db.rules import Rules
-from purge.db.session import Conflict, Session, TooLarge
+from purge.db.engine.transaction import DeleteTransaction
+from purge.db.gate import BatchLimiter
 from purge.report import Report, TableReport
 
 
@@ -21,11 +21,11 @@ class Batches:
     def __init__(
         self,
         rules: Rules,
-        gate: Gate,
+        gate: BatchLimiter,
         control: Control,
         report: Report,
         max_rows: int | None,
-        sinks: Sequence[Sink] = (),
+        sinks: Sequence[DeleteHook] = (),
     ) -> None:
         self.rules = rules
         self.retests = Retests(rules)
@@ -36,7 +36,7 @@ class Batches:
         self._max_rows = max_rows
         self.sinks = sinks
         #: By table. An earlier run may have gained it.
-        self.experience: dict[str, Experience] = {}
+        self.experience: dict[str, BatchStatistics] = {}
         self._own: dict[str, int] = {}
         self._recording = threading.Lock()
 
@@ -52,7 +52,11 @@ class Batches:
         return self.rules.plan.is_leaf(table) and not taken
 
     def commit(
-        self, session: Session, table: str, size: int, work: Callable[[Removal], None]
+        self,
+        session: Session,
+        table: str,
+        size: int,
+        work: Callable[[DeleteTransaction], None],
     ) -> Outcome:
         """Remove about ``size`` rows in one transaction, or raise Conflict."""
         self._gate.wait(session)
@@ -65,13 +69,15 @@ class Batches:
         self.control.tell("purging", table)
         return outcome
 
-    def _write(self, session: Session, work: Callable[[Removal], None]) -> Outcome:
-        attempts: list[Removal] = []
+    def _write(
+        self, session: Session, work: Callable[[DeleteTransaction], None]
+    ) -> Outcome:
+        attempts: list[DeleteTransaction] = []
 
         def transaction(connection: sa.Connection) -> Outcome:
             if attempts:
                 attempts.pop().settle(committed=False)
-            attempts.append(Removal(connection, self.retests, self.sinks))
+            attempts.append(DeleteTransaction(connection, self.retests, self.sinks))
             work(attempts[0])
             return attempts[0].finish()
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 
 from purge.db.engine import components
-from purge.db.engine.ledger import NODE, Ledger, Node
+from purge.db.engine.row_graph import NODE, Node, RowGraph
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS bulk (
@@ -21,8 +21,8 @@ WHERE NOT is_root ORDER BY size DESC, tbl, node
 """
 
 
-class Bulk:
-    def __init__(self, ledger: Ledger, roots: Sequence[int]) -> None:
+class OversizedFamily:
+    def __init__(self, ledger: RowGraph, roots: Sequence[int]) -> None:
         self._ledger = ledger
         self._db = ledger.db
         self._db.execute(_SCHEMA)

@@ -9,8 +9,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
-from purge.db.rules import Rules, chunks
-from purge.db.session import Session
+from purge.db.conditions import Rules, chunks
+from purge.db.connection.session import Session
 from purge.schema.graph import Link
 from purge.schema.tables import Table
 

@@ -9,7 +9,7 @@ from purge.schema.graph import Link
 _GROWTH_OF_DOUBT = 4
 
 
-class Experience:
+class BatchStatistics:
     def __init__(self, *, size: float, is_leaf: bool) -> None:
         #: The rows in a family of the latest batch, from which the next is sized.
         self.size = size

@@ -2,13 +2,13 @@
 
 import functools
 
+from purge.db.conditions import Rules, TableRef, truth
 from purge.db.dialects.base import Expression, Values
-from purge.db.rules import Rules, Source, truth
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 
 
-class Facts:
+class RowSnapshot:
     """The layout of a table's surveyed rows.
 
     A row is its handle, the columns by which it refers to others, and then
@@ -19,7 +19,7 @@ class Facts:
     def __init__(self, rules: Rules, table: str) -> None:
         plan = rules.plan
         self._rules = rules
-        self.rows: Source = rules.source(table)
+        self.rows: TableRef = rules.source(table)
         self.identity = plan.identity(table)
         self.handle = plan.handle(table)
         links = plan.graph.links_from(table)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from purge.db.connection.session import Session
 from purge.db.dialects.base import Condition, Query, Values
-from purge.db.engine import census
+from purge.db.engine import precheck
 from purge.db.engine.batches import Batches
-from purge.db.engine.census import Census, Count
-from purge.db.engine.experience import Experience
-from purge.db.engine.walk import Window
+from purge.db.engine.experience import BatchStatistics
+from purge.db.engine.precheck import Count, Precheck
 from purge.db.plan import Path
-from purge.db.session import Session
+from purge.db.scan import KeyRange
 from purge.schema.graph import Link
 
 # Beyond this the census would pass a database's limit on UNIONs or joins.
@@ -43,7 +43,9 @@ class Families:
         self._rows = rules.source(table)
         paths = rules.plan.paths_below(table, avoiding=empty)
         self._paths = list(itertools.islice(paths, _MOST_PATHS + 1))
-        guess = Experience(size=1 + len(self._paths), is_leaf=rules.plan.is_leaf(table))
+        guess = BatchStatistics(
+            size=1 + len(self._paths), is_leaf=rules.plan.is_leaf(table)
+        )
         self.experience = batches.experience.setdefault(table, guess)
 
     @property
@@ -80,7 +82,12 @@ class Families:
         return min(self.wanted, int(most * _ROOM_FOR_SURPRISE / self.experience.size))
 
     def free(
-        self, session: Session, window: Window, *, dense: bool, most: int | None = None
+        self,
+        session: Session,
+        window: KeyRange,
+        *,
+        dense: bool,
+        most: int | None = None,
     ) -> Iterator[Free]:
         """Sort the window's expired rows, or the first ``most`` of them."""
         rules, rows, key = self._rules, self._rows, self._rows.table.key
@@ -123,7 +130,7 @@ class Families:
         """Return as many of the keys as one census can take, and what finds them."""
         rules, rows = self._rules, self._rows
         if dense:
-            stretch = Window(after, keys[-1]).contains(rules, rows)
+            stretch = KeyRange(after, keys[-1]).contains(rules, rows)
             return keys, stretch & self._batches.retests.root(self._table)
         repeats = len(rows.table.key) * max(1, len(self._paths) // 4)
         keys = keys[: max(1, rules.dialect.max_values // repeats)]
@@ -137,7 +144,7 @@ class Families:
         ceiling, experience = self._batches.pacer.ceiling, self.experience
         counts = self._census.by_path(session, finder)
         if experience.guesses_repeats:
-            counts = census.without_repeats(counts, self._rules.plan)
+            counts = precheck.without_repeats(counts, self._rules.plan)
         links = {link for path in counts for link in path}
         size = len(keys) + sum(count.members for count in counts.values())
         experience.size = size / len(keys)
@@ -181,5 +188,5 @@ class Families:
         return query.where(rules.own(rows), rules.selected(rows))
 
     @functools.cached_property
-    def _census(self) -> Census:
-        return Census(self._rules, self._table, self._paths)
+    def _census(self) -> Precheck:
+        return Precheck(self._rules, self._table, self._paths)

@@ -5,8 +5,8 @@ import dataclasses
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules
 from purge.db.dialects.base import Condition, Query
-from purge.db.rules import Rules
 from purge.schema.tables import Table
 
 

@@ -7,10 +7,10 @@ import functools
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules
 from purge.db.dialects.base import Condition, Query
 from purge.db.engine import unread
 from purge.db.engine.emptiness import Vacancies
-from purge.db.rules import Rules
 from purge.schema.graph import Link
 
 

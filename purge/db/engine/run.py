@@ -9,15 +9,15 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-from purge.db import scratch
+from purge.db import tempstore
+from purge.db.connection.session import Session
 from purge.db.engine import emptiness, tally, verdict
 from purge.db.engine.batches import Batches
-from purge.db.engine.drain import Drain
-from purge.db.engine.ledger import Ledger
-from purge.db.engine.survey import Survey
-from purge.db.engine.sweep import Sweep
-from purge.db.engine.walk import Walk
-from purge.db.session import Session
+from purge.db.engine.collector import Collector
+from purge.db.engine.fast_path import FastPath
+from purge.db.engine.ordered_delete import OrderedDelete
+from purge.db.engine.row_graph import RowGraph
+from purge.db.scan import KeysetScan
 from purge.report import Report
 
 #: How long to wait before each further try at rows that were in use.
@@ -44,7 +44,7 @@ class Run:
         self._drained = False
         empty = batches.retests.vacancies.tables = self._empty_tables()
         self._sweeps = [
-            Sweep(batches, name, empty)
+            FastPath(batches, name, empty)
             for name in self._plan.sweep_order()
             if name not in empty
         ]
@@ -63,7 +63,7 @@ class Run:
                 yield sweep.table
 
     def _purge(self) -> None:
-        self._sweep_all(Sweep.purge)
+        self._sweep_all(FastPath.purge)
         waits = iter(_WAITS_FOR_BUSY_ROWS)
         tables = self._report.tables.values()
         while True:
@@ -83,7 +83,7 @@ class Run:
         self._report.complete = not any(t.busy or t.limited for t in tables)
 
     def dry_run(self) -> None:
-        self._sweep_all(Sweep.count)
+        self._sweep_all(FastPath.count)
         foreseen = {name for sink in self._batches.sinks for name in sink.foresees}
         counted = frozenset(
             name
@@ -100,7 +100,7 @@ class Run:
         self._report.upper_bound = self._max_rows is not None
         self._report.complete = not any(t.limited for t in self._report.tables.values())
 
-    def _foresee(self, ledger: Ledger, survey: Survey) -> None:
+    def _foresee(self, ledger: RowGraph, survey: Collector) -> None:
         for sink in self._batches.sinks:
             for facts in map(survey.facts, sorted(sink.foresees)):
                 for nodes in ledger.going(facts.rows.name, _FORESEEN_AT_ONCE):
@@ -108,7 +108,7 @@ class Run:
                     for where in self._rules.identified(facts.rows, ids):
                         sink.foresee(facts.rows.table, where)
 
-    def _sweep_all(self, work: Callable[[Sweep, Session], Iterator[None]]) -> None:
+    def _sweep_all(self, work: Callable[[FastPath, Session], Iterator[None]]) -> None:
         sizes = self._session.read(self._rules.dialect.estimate_rows)
         shares = self._shares(sizes)
         done = 0.0
@@ -117,7 +117,7 @@ class Run:
 
             def walk(
                 session: Session,
-                s: Sweep = sweep,
+                s: FastPath = sweep,
                 start: float = done,
                 share: float = share,
                 size: int = size,
@@ -152,7 +152,7 @@ class Run:
         return {name: size / sum(work.values()) for name, size in work.items()}
 
     @contextlib.contextmanager
-    def _recording(self, sweep: Sweep) -> Iterator[None]:
+    def _recording(self, sweep: FastPath) -> Iterator[None]:
         table, started = self._report.tables[sweep.table], time.monotonic()
         try:
             yield
@@ -177,16 +177,20 @@ class Run:
         if any(sweep.leftovers for sweep in self._sweeps):
             self._control.checkpoint()
             with self._surveyed() as (ledger, survey):
-                drain = Drain(self._session, self._batches, ledger, survey.facts)
+                drain = OrderedDelete(
+                    self._session, self._batches, ledger, survey.facts
+                )
                 drain.run()
                 drain.record_left(self._report)
 
     @contextlib.contextmanager
     def _surveyed(
         self, counted: frozenset[str] = frozenset()
-    ) -> Iterator[tuple[Ledger, Survey]]:
-        with scratch.guarded(), contextlib.closing(Ledger()) as ledger:
-            survey = Survey(self._session, self._rules, self._control, ledger, counted)
+    ) -> Iterator[tuple[RowGraph, Collector]]:
+        with tempstore.guarded(), contextlib.closing(RowGraph()) as ledger:
+            survey = Collector(
+                self._session, self._rules, self._control, ledger, counted
+            )
             for sweep in self._sweeps:
                 if sweep.leftovers:
                     survey.add_expired(sweep.table, sweep.walk.position)
@@ -195,12 +199,12 @@ class Run:
             verdict.record_held(ledger, self._plan, self._report)
             yield ledger, survey
 
-    def _recount_undated(self, sweep: Sweep) -> None:
+    def _recount_undated(self, sweep: FastPath) -> None:
         """Undated rows that were counted may since have gone with their owners."""
         links = self._plan.graph.links_from(sweep.table)
         if not sweep.tally.undated or not any(map(self._plan.can_carry, links)):
             return
-        walk, undated = Walk(self._rules, sweep.table, sweep.walk.position), 0
+        walk, undated = KeysetScan(self._rules, sweep.table, sweep.walk.position), 0
         counter = tally.Counter(self._rules, sweep.table)
         while window := walk.next(self._session):
             self._control.checkpoint()

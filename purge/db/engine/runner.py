@@ -9,21 +9,23 @@ from typing import Any, Protocol, TypedDict
 
 import sqlalchemy as sa
 
-from purge.db import access, arguments, dialects, discovery
-from purge.db.control import Control
+from purge.db import arguments, dialects
+from purge.db.batching import Control
+from purge.db.conditions import Rules
+from purge.db.connection import access
+from purge.db.connection.session import Session
 from purge.db.engine.batches import Batches
+from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.run import Run
-from purge.db.engine.sinks import Sink
-from purge.db.gate import Gate
-from purge.db.indexing import needs
-from purge.db.pacing import Pacing
+from purge.db.gate import BatchLimiter
+from purge.db.indexes import needs
 from purge.db.plan import Plan
-from purge.db.rules import Rules
-from purge.db.session import Session
+from purge.db.request import Pacing
 from purge.db.throttle import Throttle
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Progress, Report, TableReport
+from purge.schema import discovery
 from purge.schema.graph import Graph
 from purge.schema.tables import Schema
 
@@ -78,7 +80,7 @@ class Variation:
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[Sink]]:
+    ) -> Iterator[Sequence[DeleteHook]]:
         """Yield the sinks for the length of the run. A dry run only foresees."""
         yield ()
 
@@ -154,7 +156,7 @@ def run(
             for variation in variations
             for sink in stack.enter_context(variation.sinks(sessions[0], rules, report))
         ]
-        gate = Gate(pacing, dialect, control, throttle)
+        gate = BatchLimiter(pacing, dialect, control, throttle)
         batches = Batches(rules, gate, control, report, limit, sinks)
         others = (it.work(sessions, batches, report, limit) for it in variations)
         work = next(filter(None, others), None) or Run(sessions, batches, report, limit)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from purge.db.engine import components
-from purge.db.engine.ledger import NODE, Ledger, Node
+from purge.db.engine.row_graph import NODE, Node, RowGraph
 
 _SCHEMA = [
     "CREATE TABLE family (node INTEGER PRIMARY KEY, root INT)",
@@ -73,7 +73,7 @@ class Unit(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: RowGraph) -> None:
         self._ledger = ledger
         self._db = ledger.db
         self._any_postponed = False

@@ -7,12 +7,12 @@ learnt. If the limit is not reached by then, a whole run follows from the start.
 import dataclasses
 from collections.abc import Sequence
 
+from purge.db.connection.session import Session
 from purge.db.engine.batches import Batches
-from purge.db.engine.experience import Experience
+from purge.db.engine.experience import BatchStatistics
+from purge.db.engine.fast_path import FastPath
 from purge.db.engine.run import Run
 from purge.db.engine.runner import Variation, Work
-from purge.db.engine.sweep import Sweep
-from purge.db.session import Session
 from purge.report import Report
 from purge.schema.tables import Schema
 
@@ -20,7 +20,7 @@ from purge.schema.tables import Schema
 @dataclasses.dataclass
 class _Notes:
     schema: Schema
-    experience: dict[str, Experience] = dataclasses.field(default_factory=dict)
+    experience: dict[str, BatchStatistics] = dataclasses.field(default_factory=dict)
     empty: set[str] = dataclasses.field(default_factory=set)
 
 
@@ -59,7 +59,9 @@ class _Sequel:
         batches.retests.vacancies.tables = notes.empty
         for table in batches.rules.plan.sweep_order():
             if table in notes.experience:
-                Sweep(batches, table, notes.empty).resume(self.sessions[0], self.limit)
+                FastPath(batches, table, notes.empty).resume(
+                    self.sessions[0], self.limit
+                )
         batches.control.checkpoint()
         run = self._run()
         notes.empty = batches.retests.vacancies.tables

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules
+from purge.db.connection.session import Conflict
 from purge.db.dialects.base import Condition, Expression, Values
-from purge.db.rules import Rules
-from purge.db.session import Conflict
 from purge.schema.graph import Link
 
 

@@ -5,10 +5,10 @@ import functools
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules, count_of
+from purge.db.connection.session import Session
 from purge.db.dialects.base import Query
-from purge.db.engine.walk import Window
-from purge.db.rules import Rules, count_of
-from purge.db.session import Session
+from purge.db.scan import KeyRange
 
 
 @dataclasses.dataclass
@@ -31,7 +31,7 @@ class Counter:
         self._rules = rules
         self._rows = rules.source(table)
 
-    def count(self, session: Session, window: Window) -> Tally:
+    def count(self, session: Session, window: KeyRange) -> Tally:
         query = self._query.where(window.contains(self._rules, self._rows))
         return Tally(*session.rows(query)[0])
 

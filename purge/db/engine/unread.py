@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
+from purge.db.conditions import Rules
+from purge.db.connection.session import Conflict
 from purge.db.dialects.base import Query
 from purge.db.engine.selection import Selection
-from purge.db.rules import Rules
-from purge.db.session import Conflict
 from purge.profiles.definition import Kind
 from purge.schema.graph import Link
 

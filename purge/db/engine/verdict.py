@@ -2,7 +2,7 @@
 
 import collections
 
-from purge.db.engine.ledger import Ledger
+from purge.db.engine.row_graph import RowGraph
 from purge.db.plan import Plan
 from purge.report import Report
 
@@ -37,7 +37,7 @@ _FIND_HOLDERS = [
 _HELD = "expired AND id NOT IN going AND (selected OR id IN blocked)"
 
 
-def record_held(ledger: Ledger, plan: Plan, report: Report) -> None:
+def record_held(ledger: RowGraph, plan: Plan, report: Report) -> None:
     for statement in _FIND_HOLDERS:
         ledger.db.execute(statement)
     for table in report.tables.values():
@@ -65,7 +65,7 @@ def record_held(ledger: Ledger, plan: Plan, report: Report) -> None:
 
 
 def record_dry_run(
-    ledger: Ledger, plan: Plan, report: Report, max_rows: int | None
+    ledger: RowGraph, plan: Plan, report: Report, max_rows: int | None
 ) -> None:
     """Add the rows that would go to the report."""
     own = {}
@@ -92,7 +92,7 @@ def record_dry_run(
             table.purged = min(table.purged, most)
 
 
-def _most_parts(ledger: Ledger, table: str, owner: str, owners: int) -> int:
+def _most_parts(ledger: RowGraph, table: str, owner: str, owners: int) -> int:
     (most,) = ledger.db.execute(
         """
         SELECT coalesce(sum(parts), 0) FROM (

@@ -10,16 +10,17 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import faults, keys
+from purge.db import keys
+from purge.db.conditions import Rules
+from purge.db.connection import faults
+from purge.db.connection.session import NotCopied, Session
 from purge.db.dialects import copying
 from purge.db.dialects.base import Query, Values
+from purge.db.engine.hooks import DeleteHook, HookTransaction
 from purge.db.engine.runner import Variation
 from purge.db.engine.selection import Selection
-from purge.db.engine.sinks import Delivery, Sink
 from purge.db.export import folder, records
 from purge.db.export.writing import DataFile
-from purge.db.rules import Rules
-from purge.db.session import NotCopied, Session
 from purge.report import Report
 from purge.schema.tables import Table
 
@@ -34,7 +35,7 @@ class Exporting(Variation):
     @contextlib.contextmanager
     def sinks(
         self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[Sink]]:
+    ) -> Iterator[Sequence[DeleteHook]]:
         folder.check_writable(self._directory)
         copier = copying.for_dialect(rules.dialect)
         session.read(copier.require_unicode)
@@ -48,7 +49,7 @@ class Exporting(Variation):
         sink.record_uncopied(report)
 
 
-class _Files(Sink):
+class _Files(DeleteHook):
     """Lends each open transaction a file of its own."""
 
     def __init__(
@@ -66,7 +67,7 @@ class _Files(Sink):
         self.select = functools.cache(self._select)
         self._idle: queue.SimpleQueue[DataFile] = queue.SimpleQueue()
 
-    def begin(self, connection: sa.Connection) -> Delivery:
+    def begin(self, connection: sa.Connection) -> HookTransaction:
         return _Batch(connection, self)
 
     def borrow(self) -> DataFile:
@@ -91,7 +92,7 @@ class _Files(Sink):
         return query.execution_options(yield_per=_ROWS_IN_MEMORY)
 
 
-class _Batch(Delivery):
+class _Batch(HookTransaction):
     def __init__(self, connection: sa.Connection, sink: _Files) -> None:
         self._connection = connection
         self._sink = sink

@@ -14,7 +14,8 @@ import tempfile
 import sqlalchemy as sa
 import testtools
 
-from purge.db import dialects, faults
+from purge.db import dialects
+from purge.db.connection import faults
 from purge.db.dialects.base import Fault
 from purge.tests.functional import base
 from purge.tests.functional.sketch import OLD, SketchTestCase

@@ -14,7 +14,8 @@ import testtools
 
 from purge import checker, report
 from purge.cmd import main
-from purge.db import access, api
+from purge.db import api
+from purge.db.connection import access
 from purge.example import database, profile, volumes
 from purge.service.storage import Storage
 from purge.tests.functional.base import ADMIN

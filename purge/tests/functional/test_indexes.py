@@ -13,7 +13,7 @@ from alembic import operations
 
 from purge.cmd import main
 from purge.db import api, migration
-from purge.db.indexing import building, needs
+from purge.db.indexes import building, needs
 from purge.exception import DatabaseError, InvalidInput, NotAuthorized
 from purge.profiles import holds
 from purge.tests.functional import base

@@ -13,7 +13,8 @@ import testtools
 from pymysql import _auth
 from sqlalchemy.dialects.mysql import pymysql
 
-from purge.db import api, urls
+from purge.db import api
+from purge.db.connection import urls
 from purge.db.dialects import mysql, strain
 from purge.testing import rows
 from purge.tests.functional import base, keeping, random_schema, test_round_trip

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from purge import exception
 from purge.db import api
-from purge.db.shadows import purging
+from purge.db.archive import purging
 from purge.profiles.definition import part
 from purge.tests.functional import keeping
 from purge.tests.functional.keeping import OLD, RECENT, figures

@@ -11,7 +11,7 @@ from oslo_db.sqlalchemy import enginefacade
 from sqlalchemy import orm
 
 from purge.db import api
-from purge.db.cascade import soft_deletion
+from purge.db.soft_delete import soft_deletion
 from purge.example import database, models, volumes
 from purge.exception import InvalidInput, KeyClash, RowNotFound
 from purge.tests.functional import base, storage

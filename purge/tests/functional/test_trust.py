@@ -11,7 +11,7 @@ import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
-from purge.db.engine import census, sweep
+from purge.db.engine import fast_path, precheck
 from purge.profiles import holds, part, reparent
 from purge.tests.functional import base, keeping
 from purge.tests.functional.sketch import OLD, RECENT, SketchTestCase, profile
@@ -88,7 +88,7 @@ class TidyVolumes(SketchTestCase):
 
 class TestSurprises(TidyVolumes):
     def test_none(self):
-        censuses = self.spy(census.Census, "by_path")
+        censuses = self.spy(precheck.Precheck, "by_path")
 
         report = self.purge()
 
@@ -202,7 +202,7 @@ class TestSurprisesByKey(TestSurprises):
 
     def setUp(self):
         super().setUp()
-        self.patch(sweep, "_CROWDED", 2)
+        self.patch(fast_path, "_CROWDED", 2)
 
 
 class TestLiveRows(TidyVolumes):

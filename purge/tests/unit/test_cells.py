@@ -1,7 +1,7 @@
 import sqlalchemy as sa
 import testtools
 
-from purge.db import cells
+from purge.db.nova import cells
 
 FULL = "{scheme}://{username}:{password}@{hostname}:{port}/{path}?{query}"
 

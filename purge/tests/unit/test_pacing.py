@@ -2,7 +2,7 @@
 
 import testtools
 
-from purge.db.pacing import Pacer, Pacing
+from purge.db.request import Pacer, Pacing
 
 
 def sizes(overhead, per_row, **settings):

@@ -9,7 +9,7 @@ def main(cutoff: str, limit: str, url: str) -> None:
     from oslo_context import context
 
     from purge.cmd import connection
-    from purge.db import urls
+    from purge.db.connection import urls
     from purge.service.storage import Storage
 
     criterion = {

@@ -8,9 +8,10 @@ from unittest import mock
 
 import sqlalchemy as sa
 
-from purge.db import api, api_rows
-from purge.db.engine.removal import Removal
-from purge.db.session import Conflict
+from purge.db import api
+from purge.db.connection.session import Conflict
+from purge.db.engine.transaction import DeleteTransaction
+from purge.db.nova import api_rows
 from purge.exception import DatabaseError, InvalidInput
 from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins import base
@@ -19,7 +20,7 @@ PURGE = "purge-manage --config-file /etc/nova/nova.conf db purge 30"
 _DIES_BETWEEN = """
 import os, sys
 from purge.cmd import main
-from purge.db.api_rows import ApiRows
+from purge.db.nova.api_rows import ApiRows
 
 remove = ApiRows.remove
 ApiRows.remove = lambda *arguments: (remove(*arguments), os._exit(9))
@@ -80,7 +81,7 @@ class TestOnEachBackend(Case):
     def test_an_instance_revived_after_a_rollback_has_its_rows(self):
         self.add_instance("revived", 40)
         before = self.api.dump()
-        finish, settle = Removal.finish, Removal.settle
+        finish, settle = DeleteTransaction.finish, DeleteTransaction.settle
 
         def refused_at_commit(removal):
             if finish(removal).purged["instances"]:
@@ -94,7 +95,7 @@ class TestOnEachBackend(Case):
             settle(removal, committed=committed)
 
         with mock.patch.multiple(
-            Removal, finish=refused_at_commit, settle=revived_next
+            DeleteTransaction, finish=refused_at_commit, settle=revived_next
         ):
             report = self.purge()
         self.assert_instances(["revived"])

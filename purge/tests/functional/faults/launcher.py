@@ -21,7 +21,7 @@ import traceback
 import sqlalchemy as sa
 
 from purge.cmd import main as command
-from purge.db import session
+from purge.db.connection import session
 from purge.tests.functional.faults import sabotage, service
 
 _KEY = re.compile(rf"\b(?:{'|'.join(service.TABLES)})-\d+")

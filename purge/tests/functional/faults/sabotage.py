@@ -4,10 +4,10 @@ import copy
 
 import sqlalchemy as sa
 
-from purge.db.engine.removal import Removal
+from purge.db.connection.session import Session
 from purge.db.engine.retests import Retests
 from purge.db.engine.run import Run
-from purge.db.session import Session
+from purge.db.engine.transaction import DeleteTransaction
 
 
 def _replace(owner, name, make):
@@ -39,7 +39,9 @@ def split_the_transaction():
 
 
 def keep_no_copy():
-    _replace(Removal, "__init__", lambda init: lambda *given: init(*given[:3], ()))
+    _replace(
+        DeleteTransaction, "__init__", lambda init: lambda *given: init(*given[:3], ())
+    )
 
 
 def assume_rollback():

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from purge.db.engine import census, tally
+from purge.db.engine import precheck, tally
 from purge.service import recent_schema
 from purge.service.storage import Storage
 from purge.tests.functional.base import ADMIN, DatabaseTestCase
@@ -47,7 +47,7 @@ class TestBacklog(DatabaseTestCase):
             self.assertEqual(left, sorted(self.zones.rows(column)))
 
     def test_a_later_call_repeats_no_count(self):
-        censuses = self.spy(census.Census, "by_path")
+        censuses = self.spy(precheck.Precheck, "by_path")
         tallies = self.spy(tally.Counter, "count")
 
         self.assertEqual(_LIMIT, self.call())

@@ -1,0 +1,1 @@
+"""URLs, driver errors, and the session that commits."""

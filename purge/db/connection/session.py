@@ -1,0 +1,194 @@
+"""One connection's transactions. The only place that commits, and that retries."""
+
+import contextlib
+import logging
+import random
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+import sqlalchemy as sa
+
+from purge.db.connection import faults
+from purge.db.dialects.base import Dialect, Fault
+
+LOG = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+#: How long a database may stay unreachable or locked before the run fails.
+PATIENCE_SECONDS = 60.0
+_FIRST_WAIT = 0.02
+_LONGEST_WAIT = 2.0
+
+
+class Conflict(Exception):
+    """A transaction was rolled back: its rows are in use, or have changed."""
+
+
+class TooLarge(Conflict):
+    """A transaction was rolled back: the server takes none of that size."""
+
+
+class NotCopied(Conflict):
+    """A transaction was rolled back: no true copy of one of its rows can be kept."""
+
+    def __init__(self, reason: str, row: str | None = None) -> None:
+        """``reason`` has the cause and the remedy; ``row`` names the row, if known."""
+        super().__init__(reason)
+        self.row = row
+
+
+class Session:
+    def __init__(
+        self,
+        engine: sa.Engine,
+        dialect: Dialect,
+        wait: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self._engine = engine
+        self._dialect = dialect
+        self.wait = wait
+        self._connection: sa.Connection | None = None
+        self._cleanup = contextlib.ExitStack()
+        self._seconds_blocked = 0.0
+        #: The length of the latest transaction.
+        self.seconds = 0.0
+
+    def __enter__(self) -> Self:
+        self._dialect.verify_exists(self._engine.url)
+        try:
+            self._connect()
+        except faults.ERRORS as error:
+            self._disconnect()
+            failure = faults.explain_connecting(error, self._dialect, self._engine.url)
+            raise failure from error
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._disconnect()
+
+    def read(self, work: Callable[[sa.Connection], T]) -> T:
+        """Run a function that only reads, until it succeeds."""
+        return self._persevere(work, write=False)
+
+    def rows(self, query: sa.Executable) -> list[tuple[Any, ...]]:
+        return self.read(lambda connection: [*map(tuple, connection.execute(query))])
+
+    def write(
+        self,
+        work: Callable[[sa.Connection], T],
+        took_effect: Callable[[sa.Connection, T], bool],
+    ) -> T:
+        """Run a function as one transaction, or raise Conflict with nothing changed.
+
+        If the connection is lost during COMMIT, ``took_effect`` is asked on a new
+        one whether the server committed, so that nothing is counted twice or never.
+        """
+        waits = _waits()
+        contended = False
+        while True:
+            results: list[T] = []
+            try:
+                with self._transaction(write=True) as connection:
+                    results.append(work(connection))
+            except faults.ERRORS as error:
+                fault = self._note(error)
+                if fault is Fault.DISCONNECTED:
+                    if results and self._committed(took_effect, results[0]):
+                        return results[0]
+                elif fault is Fault.CONTENTION and not contended:
+                    contended = True
+                else:
+                    raise self._giving_up(error, fault) from error
+                self._back_off(waits, error)
+            else:
+                self._seconds_blocked = 0
+                return results[0]
+
+    def _committed(
+        self, took_effect: Callable[[sa.Connection, T], bool], result: T
+    ) -> bool:
+        return self._persevere(lambda c: took_effect(c, result), write=True)
+
+    def _persevere(self, work: Callable[[sa.Connection], T], *, write: bool) -> T:
+        waits = _waits()
+        while True:
+            try:
+                with self._transaction(write=write) as connection:
+                    return work(connection)
+            except faults.ERRORS as error:
+                if self._note(error) not in (Fault.CONTENTION, Fault.DISCONNECTED):
+                    raise self._failure(error) from error
+                self._back_off(waits, error)
+
+    def _giving_up(self, error: Exception, fault: Fault) -> Exception:
+        if fault is Fault.TOO_LARGE:
+            return TooLarge(faults.cause(error, self._engine.url))
+        if fault in (Fault.CONTENTION, Fault.REFERRED_TO):
+            # Giving way to one row is routine. Giving way to every row is not.
+            self._seconds_blocked += 2 * self.seconds + _FIRST_WAIT
+            if self._seconds_blocked < PATIENCE_SECONDS:
+                return Conflict(faults.cause(error, self._engine.url))
+        return self._failure(error)
+
+    def _note(self, error: Exception) -> Fault:
+        fault = faults.classify(error, self._dialect)
+        level = logging.WARNING if fault is Fault.DISCONNECTED else logging.DEBUG
+        LOG.log(level, "rolled back: %s", faults.cause(error, self._engine.url))
+        if self._connection is not None and (
+            fault is Fault.DISCONNECTED or self._connection.invalidated
+        ):
+            # SQLAlchemy would reconnect by itself, but without our settings.
+            self._connection.invalidate()
+            self._disconnect()
+        return fault
+
+    def _back_off(self, waits: Iterator[float], error: Exception) -> None:
+        seconds = next(waits, None)
+        if seconds is None:
+            raise self._failure(error) from error
+        self.wait(seconds)
+
+    def _failure(self, error: Exception) -> Exception:
+        return faults.explain(error, self._dialect, self._engine.url)
+
+    @contextlib.contextmanager
+    def _transaction(self, *, write: bool) -> Iterator[sa.Connection]:
+        connection = self._connection or self._connect()
+        started = time.monotonic()
+        try:
+            with connection.begin():
+                self._dialect.begin(connection, write=write)
+                yield connection
+        except faults.ERRORS:
+            # SQLite keeps a transaction open when it refuses to commit it.
+            driver = None if connection.invalidated else connection.connection
+            if driver is not None and getattr(driver, "in_transaction", False):
+                driver.rollback()
+            raise
+        finally:
+            self.seconds = time.monotonic() - started
+
+    def _connect(self) -> sa.Connection:
+        with contextlib.ExitStack() as cleanup:
+            connection = cleanup.enter_context(self._engine.connect())
+            cleanup.enter_context(self._dialect.session(connection))
+            self._cleanup = cleanup.pop_all()
+        self._connection = connection
+        return connection
+
+    def _disconnect(self) -> None:
+        self._connection = None
+        # A connection that cannot be put back is broken, and the pool drops it.
+        with contextlib.suppress(*faults.ERRORS):
+            self._cleanup.close()
+
+
+def _waits() -> Iterator[float]:
+    """Yield ever longer waits, with jitter, until patience runs out."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    seconds = _FIRST_WAIT
+    while time.monotonic() < deadline:
+        yield seconds * random.uniform(0.5, 1)
+        seconds = min(seconds * 2, _LONGEST_WAIT)

@@ -1,0 +1,1 @@
+"""Nova's cells and its API database."""

@@ -1,0 +1,179 @@
+"""Removes an instance's rows from the API database as the instance itself goes.
+
+No transaction spans both databases. The API database commits first, while the cell
+holds the instances locked and has tested them again. A crash between the two leaves
+an expired instance without a mapping, which the next run removes. The other order
+would leave rows that nothing leads to any more.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+
+import sqlalchemy as sa
+
+from purge.db.conditions import Rules
+from purge.db.connection.session import Conflict, Session
+from purge.db.dialects.base import Condition
+from purge.db.engine import runner
+from purge.db.engine.hooks import DeleteHook, HookTransaction
+from purge.db.engine.selection import Selection
+from purge.db.nova import cells
+from purge.db.nova.api_rows import ApiRows, Found
+from purge.db.nova.cells import Cell, OtherCells
+from purge.exception import DatabaseError
+from purge.report import Report
+from purge.schema.tables import Table
+
+
+class ApiDatabaseCleanup(runner.Variation):
+    def __init__(
+        self, api_engine: sa.Engine, cell_id: int | None, others: OtherCells | None
+    ) -> None:
+        self._engine = api_engine
+        self._cell_id = cell_id
+        self._others = others
+
+    @contextlib.contextmanager
+    def sinks(
+        self, session: Session, rules: Rules, report: Report
+    ) -> Iterator[Sequence[DeleteHook]]:
+        rows = cells.CellRows(session, rules.dialect, rules.plan.tables)
+        if cells.INSTANCES not in rules.plan.purgeable or not rows.is_a_cell:
+            yield ()
+            return
+        with contextlib.ExitStack() as stack:
+            api = ApiRows(self._engine, stack)
+            if self._others is not None and None not in self._others.values():
+                # Each listed cell has been seen to be a database of its own.
+                cell = next((it for it in api.cells if it.id == self._cell_id), None)
+            else:
+                url = session.read(lambda connection: connection.engine.url)
+                cell = api.identify(url, rows, self._claim(api))
+            if self._others is None and (warning := cells.not_covered(api.cells, cell)):
+                runner.warn(report, warning)
+            yield [_Cleaner(api, cell, dict(self._others or {}), session, report)]
+
+    def _claim(self, api: ApiRows) -> int | None:
+        # A template may have led to the database of the cell that cannot be read.
+        templates = {cell.id for cell in api.cells if cell.is_template}
+        in_doubt = self._others is not None and self._cell_id in templates
+        return None if in_doubt else self._cell_id
+
+
+def _known(uuids: Iterable[str | None]) -> list[str]:
+    return [uuid for uuid in uuids if uuid is not None]
+
+
+class _Cleaner(DeleteHook):
+    tables = foresees = frozenset({cells.INSTANCES})
+
+    def __init__(
+        self,
+        api: ApiRows,
+        cell: Cell | None,
+        others: OtherCells,
+        session: Session,
+        report: Report,
+    ) -> None:
+        self._api = api
+        self._cell = cell
+        self._others = others
+        self._session = session
+        self._report = report
+        self._recording = threading.Lock()
+
+    def foresee(self, table: Table, where: Condition) -> None:
+        found = self._session.rows(sa.select(table.sql.c.uuid).where(where))
+        uuids = _known(uuid for (uuid,) in found)
+        self._record(self._api.find(uuids, self._choose), 1)
+
+    def begin(self, connection: sa.Connection) -> HookTransaction:
+        return _Cleanup(self, connection)
+
+    def remove(self, uuids: list[str]) -> Found:
+        found = self._api.remove(uuids, self._choose)
+        self._record(found, 1)
+        return found
+
+    def put_back(self, found: Found) -> None:
+        try:
+            self._api.put_back(found)
+        except (Conflict, DatabaseError) as error:
+            self._warn(
+                "some expired instances have lost their rows in the API database"
+                f" ahead of their own ({error}); the next run removes them"
+            )
+        else:
+            self._record(found, -1)
+
+    def _choose(self, mapped: dict[str, int | None]) -> list[str]:
+        """Of the instances that go here, return those that no other cell can need."""
+        if (cell := self._cell) is None:
+            self._warn(
+                f"nothing shows which cell of {cells.CELLS} this database is, so its"
+                " instances keep their rows in the API database; use the cell's URL as"
+                " it is written there, or --all-cells"
+            )
+            return []
+        # An instance that has moved needs its request spec and its group there too.
+        ours = [uuid for uuid, id_ in mapped.items() if id_ in (None, cell.id)]
+        ours = self._not_live_elsewhere(ours)
+        if unread := [str(it) for it, rows in self._others.items() if rows is None]:
+            # A build that was retried can leave its mapping at cell0, or at no cell.
+            placed = [it for it in ours if mapped[it] is not None and not cell.is_cell0]
+            if placed != ours:
+                self._warn(
+                    f"cell {', '.join(unread)} cannot be read, so instances that are"
+                    " mapped to cell0 or to no cell keep their rows in the API database"
+                )
+            return placed
+        return ours
+
+    def _not_live_elsewhere(self, uuids: list[str]) -> list[str]:
+        for other, rows in self._others.items():
+            try:
+                live = {it.lower() for it in rows.live_among(uuids)} if rows else set()
+            except DatabaseError:
+                self._others[other], live = None, set()
+            if live:
+                self._warn(
+                    f"instances that are deleted in cell {self._cell} are live in cell"
+                    f" {other}, and keep their rows in the API database; check them"
+                    " with 'nova-manage cell_v2 verify_instance'"
+                )
+            uuids = [uuid for uuid in uuids if uuid.lower() not in live]
+        return uuids
+
+    def _record(self, found: Found, sign: int) -> None:
+        counts = self._report.api_tables
+        with self._recording:
+            for name, rows in found.items():
+                counts[name] = counts.get(name, 0) + sign * len(rows)
+
+    def _warn(self, warning: str) -> None:
+        with self._recording:
+            runner.warn(self._report, warning)
+
+
+class _Cleanup(HookTransaction):
+    def __init__(self, cleaner: _Cleaner, cell: sa.Connection) -> None:
+        self._cleaner = cleaner
+        self._cell = cell
+        self._uuids: list[str] = []
+        self._removed: Found | None = None
+
+    def add(self, rows: Selection) -> int:
+        query = rows.locking(sa.select(rows.table.sql.c.uuid))
+        found = self._cell.scalars(query).all()
+        self._uuids += _known(found)
+        return len(found)
+
+    def seal(self) -> None:
+        if self._uuids:
+            self._removed = self._cleaner.remove(self._uuids)
+
+    def settle(self, *, committed: bool | None) -> None:
+        # The instances are still there and no longer locked: one may yet be revived.
+        if committed is False and self._removed is not None:
+            self._cleaner.put_back(self._removed)

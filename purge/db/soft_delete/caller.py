@@ -1,0 +1,223 @@
+"""The caller's own transaction, and the ORM objects that it has loaded."""
+
+import collections
+import contextlib
+import datetime
+import weakref
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING, Any
+
+import sqlalchemy as sa
+from sqlalchemy.sql import visitors
+
+from purge.db import dialects
+from purge.db.conditions import Rules, chunks
+from purge.db.connection import faults
+from purge.db.dialects import flagging
+from purge.db.plan import Plan
+from purge.exception import InvalidInput
+from purge.profiles.loading import ProfileSource, load_profile
+from purge.schema import discovery
+from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN
+
+if TYPE_CHECKING:
+    from sqlalchemy import orm
+
+_OBJECTS_IN_A_STATEMENT = 500
+# Reflecting MySQL leaves this option on, and with it oslo.db translates no error.
+_MUTE_ERRORS = "skip_user_error_events"
+
+#: By pool, so that ``engine.dispose()`` forgets them.
+_known_rules: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Rules]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+class Caller:
+    def __init__(self, transaction: Any, owner: object, key: object) -> None:
+        from sqlalchemy import orm
+
+        self.mapper = mapper_of(owner)
+        self.table = table_name(owner)
+        if isinstance(transaction, orm.scoped_session):
+            transaction = transaction()
+        if not isinstance(transaction, orm.Session | sa.Connection):
+            transaction = _opened_by(transaction)
+        self.session = transaction if isinstance(transaction, orm.Session) else None
+        if self.session is not None:
+            self.session.flush()
+            transaction = self.session.connection({"mapper": self.mapper})
+        self.connection: sa.Connection = transaction
+        self.key = _key_of(owner) if key is None else key
+        #: The object that names the row, if it is not one of the session's own.
+        self._stranger = (
+            owner
+            if isinstance(sa.inspect(owner, raiseerr=False), orm.InstanceState)
+            and (self.session is None or owner not in self.session)
+            else None
+        )
+
+    def rules(self, profile: ProfileSource | None) -> Rules:
+        """Return the schema's rules, which are read once for each engine."""
+        known = _known_rules.setdefault(self.connection.engine.pool, [])
+        for source, rules in known:
+            if source == profile and self.table in rules.plan.tables:
+                return rules
+        chosen = None if profile is None else load_profile(profile)
+        dialect = dialects.for_url(self.connection.engine.url)
+        muted = self.connection.get_execution_options().get(_MUTE_ERRORS, False)
+        try:
+            graph = discovery.graph_of(dialect.read_schema(self.connection), chosen)
+        finally:
+            self.connection.execution_options(**{_MUTE_ERRORS: muted})
+        rules = Rules(Plan(graph), dialect, datetime.datetime.now(datetime.UTC))
+        known[:] = [(profile, rules), *(it for it in known if it[0] != profile)]
+        return rules
+
+    def model_default(self, table: str) -> object:
+        """Return the flag that the caller's models give a new row, if known."""
+        if self.mapper is None:
+            return None
+        declared = self.mapper.registry.metadata.tables.get(table)
+        if declared is None or FLAG_COLUMN not in declared.c:
+            return None
+        return getattr(declared.c[FLAG_COLUMN].default, "arg", None)
+
+    @contextlib.contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        connection = self.connection
+        level = connection.get_execution_options().get("isolation_level")
+        if (level or connection.default_isolation_level) == "AUTOCOMMIT":
+            raise InvalidInput(
+                "the connection commits each statement, so a family could be left"
+                " half changed; pass one that is in a transaction"
+            )
+        flagging.make_transaction_real(connection)
+        savepoint = connection.begin_nested()
+        try:
+            yield
+        except BaseException:
+            # A deadlock takes the savepoint with it, and must reach the caller's retry.
+            with contextlib.suppress(*faults.ERRORS):
+                savepoint.rollback()
+            raise
+        savepoint.commit()
+
+    def refresh(self, tables: Collection[str]) -> None:
+        """Load the new flags into the objects at hand.
+
+        Expiring them would not do: services read objects after the session closes.
+        """
+        objects = list(self.session.identity_map.values()) if self.session else []
+        by_mapper = collections.defaultdict(list)
+        for it in objects if self._stranger is None else [*objects, self._stranger]:
+            by_mapper[sa.inspect(it).mapper].append(it)
+        for mapper, group in by_mapper.items():
+            for chunk in chunks(group, _OBJECTS_IN_A_STATEMENT):
+                self._refresh_flags(mapper, chunk, tables)
+        for mapper, group in by_mapper.items():
+            filtered = [r.key for r in mapper.relationships if _reads_flag(r, tables)]
+            for it in group:
+                loaded = [name for name in filtered if name in sa.inspect(it).dict]
+                if loaded and self.session is not None and it is not self._stranger:
+                    self.session.refresh(it, loaded)
+
+    def load(self, model: Any, rows: list[dict[str, Any]]) -> list[Any]:
+        """Return these rows as objects of the session, in the same order."""
+        if self.session is None:
+            raise InvalidInput(
+                "objects need a Session; pass one, or name the part's table instead"
+            )
+        key = sa.inspect(model).mapper.primary_key
+        objects: list[Any] = []
+        for chunk in chunks(rows, _OBJECTS_IN_A_STATEMENT):
+            wanted = [tuple(row[column.name] for column in key) for row in chunk]
+            query = sa.select(model).where(sa.tuple_(*key).in_(wanted)).order_by(*key)
+            objects += self.session.scalars(query).unique()
+        return objects
+
+    def _refresh_flags(
+        self, mapper: "orm.Mapper[Any]", objects: list[Any], tables: Collection[str]
+    ) -> None:
+        from sqlalchemy import orm
+
+        columns = {
+            attribute.key: attribute.columns[0]
+            for attribute in mapper.column_attrs
+            if _is_flag(attribute.columns[0], tables)
+        }
+        if not columns:
+            return
+        key = mapper.primary_key
+        identities = [sa.inspect(it).identity for it in objects]
+        query = (
+            sa.select(*key, *columns.values())
+            .select_from(mapper.persist_selectable)
+            .where(sa.tuple_(*key).in_([it for it in identities if it is not None]))
+        )
+        stored = {row[: len(key)]: row for row in self.connection.execute(query)}
+        for it, identity in zip(objects, identities, strict=True):
+            if identity in stored:
+                values = stored[identity][len(key) :]
+                for name, value in zip(columns, values, strict=True):
+                    orm.attributes.set_committed_value(it, name, value)
+
+
+def mapper_of(subject: object) -> "orm.Mapper[Any] | None":
+    return getattr(sa.inspect(subject, raiseerr=False), "mapper", None)
+
+
+def table_name(subject: object) -> str:
+    """Return the table of a name, a Table, a model or an object of one."""
+    if mapper := mapper_of(subject):
+        flagged = (it for it in mapper.tables if FLAG_COLUMN in it.c)
+        subject = next(flagged, mapper.local_table)
+    if isinstance(subject, sa.Table):
+        return subject.name
+    if not isinstance(subject, str):
+        raise InvalidInput(
+            f"a table is named by text, a Table or a model, not by {subject!r:.60}"
+        )
+    return subject
+
+
+def _key_of(owner: object) -> dict[str, object] | None:
+    state = sa.inspect(owner, raiseerr=False)
+    if state is None or not hasattr(state, "identity"):
+        return None
+    if state.identity is None:
+        raise InvalidInput("the object has no row yet; add it to the session first")
+    names = (column.name for column in state.mapper.primary_key)
+    return dict(zip(names, state.identity, strict=True))
+
+
+def _opened_by(context: object) -> object:
+    # This is where oslo.db's enginefacade keeps a context's open transaction.
+    opened = getattr(getattr(context, "_enginefacade_context", None), "current", None)
+    found = getattr(opened, "session", None) or getattr(opened, "connection", None)
+    if found is None:
+        raise InvalidInput(
+            "this call works in your transaction; pass a Session, a Connection, or a"
+            " context inside an enginefacade block"
+        )
+    return found
+
+
+def _is_flag(column: object, tables: Collection[str]) -> bool:
+    return (
+        isinstance(column, sa.Column)
+        and column.name in (FLAG_COLUMN, DATE_COLUMN)
+        and getattr(column.table, "name", None) in tables
+    )
+
+
+def _reads_flag(
+    relationship: "orm.RelationshipProperty[Any]", tables: Collection[str]
+) -> bool:
+    joins = (relationship.primaryjoin, relationship.secondaryjoin)
+    return any(
+        _is_flag(element, tables)
+        for join in joins
+        if join is not None
+        for element in visitors.iterate(join)
+    )
