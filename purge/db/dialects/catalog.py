@@ -212,7 +212,9 @@ class MySQLCatalog(Catalog):
                 cause = f"{name} refers to it, and this account cannot read that table"
                 yield key.parent, Hazard(cause, f"grant the account SELECT ON {name}")
             elif not any(
-                (it.name, it.parent) == (key.name, key.parent)
+                # SQLAlchemy leaves a backtick in a key's name doubled.
+                ((it.name or "").replace("``", "`"), it.parent)
+                == (key.name, key.parent)
                 for it in schema[name].foreign_keys
             ):
                 cause = f"the foreign key {key.name} of {name} cannot be read"

@@ -94,7 +94,8 @@ class MySQL(Dialect):
         # The usual utf8 cannot carry every character that a key may hold, and the
         # service's other settings for text would make bytes of names and keys.
         url = url.difference_update_query(["use_unicode", "collation"])
-        url = url.update_query_dict({"charset": "utf8mb4"})
+        if not isinstance(url.query.get("charset"), tuple):
+            url = url.update_query_dict({"charset": "utf8mb4"})
         return super().prepare_url(url, timeout)
 
     def prepare_driver(self, driver: Any) -> None:

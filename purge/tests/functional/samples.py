@@ -161,6 +161,7 @@ def broken(path):
         table("audits", sa.Column("share_id", sa.Integer))
         table("ports", key("zone_id", "zones", nullable=False))
         table("folders", key("parent_id", "folders"))
+        table("pools", sa.Column("peer", sa.String(9), index=True))
         """,
     )
     sample.profile = sample.write(
@@ -170,13 +171,14 @@ def broken(path):
 
         PURGE_TABLE_LIST = [
             "notes", "mounts", "labels", "audits", "ports", "zones", "shares",
-            "racks", "hens", "eggs", "leases", "alarms", "folders", "alarms",
+            "racks", "hens", "eggs", "leases", "alarms", "folders", "alarms", "pools",
         ]
         EXEMPT_TABLES = {"shadow_*": "archived", "caches": "never flagged"}
         LINKS = [
             holds("shares.host_id", "zones.id"),
             reparent("ports.zone_id", "zones.id"),
             part("folders.parent_id", "folders.id"),
+            holds("pools.peer", "pools.id"),
         ]
         WHOLE_TABLES = ["folders"]
         KEEP_ROWS = {"shares": {"status": ["busy"]}}
@@ -246,6 +248,12 @@ BROKEN = {
         "leases.deleted",
         "which cannot be read as a flag",
         "make it a boolean, an integer or a string",
+        "brought by revision r7",
+    ),
+    "unsafe-table": (
+        "pools",
+        "a purge leaves pools alone: pools.peer is compared as text",
+        "give both columns one type and collation",
         "brought by revision r7",
     ),
     "shadow-mismatch": (

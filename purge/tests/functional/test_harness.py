@@ -13,6 +13,7 @@ import testtools
 from purge.db import api
 from purge.example import database
 from purge.exception import InvalidInput
+from purge.schema import preflight
 from purge.testing import PurgeChecksMixin, checks, databases, scenarios
 from purge.tests.functional import samples
 
@@ -205,6 +206,7 @@ class BadSettingsTest(HarnessTestCase):
 
 class RealPurgeTest(HarnessTestCase):
     def test_a_purge_that_goes_wrong_is_caught(self):
+        self.patch(preflight, "unsafe_tables", lambda graph: {})
         sample = samples.sound(self.folder)
         sample.revision(
             "r3",
