@@ -1,4 +1,7 @@
-"""Named rules that hold a profile against a live schema. See docs/checker.md."""
+"""Named rules that hold a profile against a live schema.
+
+See docs/reference/checker.md.
+"""
 
 from purge.checker.diagram import mermaid
 from purge.checker.findings import Finding, Result, Severity

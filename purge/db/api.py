@@ -1,4 +1,4 @@
-"""The public calls. ``docs/api.md`` describes them and their arguments."""
+"""The public calls. ``docs/reference/api.md`` describes them and their arguments."""
 
 from typing import Any, Unpack
 

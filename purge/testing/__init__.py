@@ -1,4 +1,6 @@
-"""The test harness that a service adds to its own tests. See docs/harness.md.
+"""The test harness that a service adds to its own tests.
+
+See docs/developers/harness.md.
 
 pytest imports this package on every run, for the plugin's sake, so the exported
 names are only loaded when they are asked for.

@@ -1,1 +1,1 @@
-"""The benchmark. ``docs/benchmarks.md`` has its method and commands."""
+"""The benchmark. ``docs/evidence/benchmarks.md`` has its method and commands."""

@@ -8,7 +8,7 @@ from tools.bench import chart, tables
 from tools.bench.results import Results
 from tools.bench.suites import SUITES
 
-PAGE = pathlib.Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
+PAGE = pathlib.Path(__file__).resolve().parents[2] / "docs/evidence/benchmarks.md"
 
 _GENERATED = re.compile(r"(<!-- begin (\w+) -->\n).*?(<!-- end \2 -->)", re.DOTALL)
 

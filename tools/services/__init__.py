@@ -1,1 +1,4 @@
-"""Checks the shipped profiles against the real services. See docs/services.md."""
+"""Checks the shipped profiles against the real services.
+
+See docs/evidence/services.md.
+"""

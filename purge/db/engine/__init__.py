@@ -1,1 +1,1 @@
-"""Finds the rows that go, and removes them. See docs/architecture.md."""
+"""Finds the rows that go, and removes them. See docs/developers/architecture.md."""

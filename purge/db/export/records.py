@@ -1,4 +1,4 @@
-"""The lines of a data file. docs/export-format.md defines them, for good."""
+"""The lines of a data file. docs/reference/export-format.md defines them for good."""
 
 import base64
 import dataclasses

@@ -1,4 +1,7 @@
-"""Lists, builds and drops the indexes that a purge needs. See ``docs/indexes.md``."""
+"""Lists, builds and drops the indexes that a purge needs.
+
+See ``docs/operators/indexes.md``.
+"""
 
 import dataclasses
 import logging

@@ -24,8 +24,9 @@ from purge.tests.functional.service import zones
 
 _ROOT = pathlib.Path(__file__).parents[3]
 _PAGES = {
-    path.name: path.read_text()
-    for path in [*_ROOT.glob("README.md"), *sorted(_ROOT.glob("docs/*.md"))]
+    path.relative_to(_ROOT).as_posix(): path.read_text()
+    for pattern in ("README.md", "CONTRIBUTING.md", "docs/**/*.md")
+    for path in sorted(_ROOT.glob(pattern))
 }
 _INSTANCE = "6f0a2f4e-55d1-4a4c-9f5b-0c3c5d1f7e21"
 
@@ -69,20 +70,21 @@ class TestCoverage(testtools.TestCase):
         )
 
     def test_each_public_name(self):
-        self.assertDocumented([*api.__all__, *checker.__all__], _PAGES["api.md"])
+        names = [*api.__all__, *checker.__all__]
+        self.assertDocumented(names, _PAGES["docs/reference/api.md"])
 
     def test_each_key_of_the_report(self):
         fields = map(dataclasses.fields, (report.Report, report.TableReport))
         names = (field.name for group in fields for field in group)
-        self.assertDocumented(names, _PAGES["commands.md"])
+        self.assertDocumented(names, _PAGES["docs/reference/commands.md"])
 
     def test_each_page_is_listed_and_each_link_leads_somewhere(self):
-        pages = (f"docs/{name}" for name in _PAGES if name != "README.md")
+        pages = (name for name in _PAGES if name != "README.md")
         self.assertDocumented(pages, _PAGES["README.md"])
         for name, text in _PAGES.items():
-            folder = _ROOT if name == "README.md" else _ROOT / "docs"
+            page = _ROOT / name
             for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", text):
-                target = folder / (path or name)
+                target = page.parent / path if path else page
                 self.assertTrue(target.exists(), f"{name} links to {path}")
                 if anchor:
                     self.assertIn(anchor, anchors(target.read_text()), name)
