@@ -1,36 +1,130 @@
-"""Writes the results into the docs: tables between markers, and the chart."""
+"""Writes the results into the manual: the tables, the missed guards and the chart.
 
+The page is the record of what was measured before. A cell keeps its figure until
+the results have a new one, so that a part of the benchmark can be run again alone.
+"""
+
+import dataclasses
 import pathlib
 import re
 import sys
+from collections.abc import Iterator, Mapping
 
 from tools.bench import chart, tables
+from tools.bench.contenders import CONTENDERS
+from tools.bench.images import BACKENDS
 from tools.bench.results import Results
-from tools.bench.suites import SUITES
+from tools.bench.suites import SUITES, Comparison
 
 PAGE = pathlib.Path(__file__).resolve().parents[2] / "docs/evidence/benchmarks.md"
 
-_GENERATED = re.compile(r"(<!-- begin (\w+) -->\n).*?(<!-- end \2 -->)", re.DOTALL)
+_GENERATED = re.compile(r"(<!-- begin (\w+) -->\n)(.*?)(<!-- end \2 -->)", re.DOTALL)
+
+#: The columns of the table "speed", by contender and figure.
+_SPEED_COLUMNS = {
+    ("purge", "seconds"): "Time",
+    ("purge", "stall"): "Stall",
+    ("workers", "seconds"): "Time, 2 workers",
+    ("workers", "stall"): "Stall, 2 workers",
+    ("replay", "seconds"): "Time, DELETEs alone",
+    ("large-log", "stall"): "Stall, 1 GB redo log",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    table: str
+    row: str
+    column: str
 
 
 def write(results: Results, scale: float, page: pathlib.Path) -> None:
-    parts = {"setting": f"{results.setting}."}
-    for name, suite in SUITES.items():
-        both = (
-            tables.targets(results, name, suite.comparisons(scale)),
-            tables.measurements(results, name, suite.entries(scale)),
-        )
-        parts[name] = "\n\n".join(filter(None, both))
-    if not any(parts[name] for name in SUITES):
-        sys.exit(f"{results.path} has no results at scale {scale:g}; run a suite first")
+    if scale != 1:
+        sys.exit("The page describes the full sizes; leave out --scale")
+    measured = {
+        cell: tables.number(verdict.value)
+        for cell, suite, comparison in _published()
+        if (verdict := results.verdict(suite, comparison)) and verdict.together
+    }
+    if not measured:
+        sys.exit(f"{results.path} has no figure for the page; run a suite first")
+
+    text = page.read_text()
+    figures = dict(_read(text)) | measured
+    page.write_text(
+        _GENERATED.sub(lambda m: f"{m[1]}\n{_block(m[2], figures)}\n\n{m[4]}", text)
+    )
+    print(f"Wrote {len(measured)} of the {len(figures)} figures in {page}")
     if picture := chart.draw(results, scale):
         page.with_suffix(".svg").write_text(picture)
-        parts["chart"] = f"![{chart.TITLE}]({page.stem}.svg)"
+        print("Drew the chart from these results alone.")
+    print(f"They were measured on: {results.setting}")
+    print("Check that against the page, and its sentences and the README's figures.")
 
-    def fill(found: re.Match[str]) -> str:
-        # A suite that was not run here keeps the figures that it has.
-        text = parts.get(found[2])
-        return f"{found[1]}\n{text}\n\n{found[3]}" if text else found[0]
 
-    page.write_text(_GENERATED.sub(fill, page.read_text()))
-    print(f"Wrote {page}")
+def _published() -> Iterator[tuple[Cell, str, Comparison]]:
+    for name, suite in SUITES.items():
+        for comparison in suite.comparisons(scale=1):
+            if cell := _cell(name, comparison):
+                yield cell, name, comparison
+
+
+def _cell(suite: str, comparison: Comparison) -> Cell | None:
+    """Say where the page shows a figure. Only the terminal shows the others."""
+    entry, against = comparison.entry, comparison.against
+    name, server = tables.case(entry.dataset), BACKENDS[entry.dataset.backend]
+    label = f"`{CONTENDERS[entry.contender].label}`"
+
+    if suite in ("speed", "floor", "redo"):
+        column = _SPEED_COLUMNS.get((entry.contender, comparison.figure))
+        return Cell("speed", f"{name}, {server}", column) if column else None
+    if suite in ("growth", "huge"):
+        row = f"{name}, {entry.dataset.rows:,} rows: {label}"
+        if comparison.figure == "seconds":
+            return Cell("growth", row, f"Time, {server}")
+        return None if against else Cell("growth", row, f"MB, {server}")
+
+    ratio = f"{label} / `{CONTENDERS[against.contender].label}`"
+    if suite == "peers":
+        return Cell("peers", f"{name}: {ratio}", "Times as fast")
+    if entry.contender in ("bare", "index"):
+        return None
+    if entry.dataset.date_index:
+        ratio = f"{label} with / without an index on `deleted_at`"
+    elif entry.contender == "indexed":
+        ratio = "`db purge` after / before `db index --create`"
+    return Cell("others", f"{name}, {server}, {suite}: {ratio}", "Time")
+
+
+def _read(text: str) -> Iterator[tuple[Cell, str]]:
+    for _, table, body, _ in _GENERATED.findall(text):
+        lines = [
+            [cell.strip() for cell in line.split("|")[1:-1]]
+            for line in body.splitlines()
+            if line.startswith("|")
+        ]
+        for row, *values in lines[2:]:
+            for column, value in zip(lines[0][1:], values, strict=True):
+                if value:
+                    yield Cell(table, row, column), value
+
+
+def _block(name: str, figures: Mapping[Cell, str]) -> str:
+    if name == "misses":
+        return "\n".join(_misses(figures)) or "Every figure is within its guard."
+    cells = [it for it, _, _ in _published() if it.table == name and it in figures]
+    columns = list(dict.fromkeys(cell.column for cell in cells))
+    lines = [f"| Data | {' | '.join(columns)} |", "|---|" + "--:|" * len(columns)]
+    for row in dict.fromkeys(cell.row for cell in cells):
+        values = (figures.get(Cell(name, row, column), "") for column in columns)
+        lines.append(f"| {row} | {' | '.join(values)} |")
+    return "\n".join(lines)
+
+
+def _misses(figures: Mapping[Cell, str]) -> Iterator[str]:
+    for cell, _, comparison in _published():
+        if cell in figures and comparison.overshoot(float(figures[cell])):
+            yield (
+                f"- {cell.row} ({cell.column}) is {figures[cell]},"
+                f" but the guard is {tables.guard(comparison)}."
+            )

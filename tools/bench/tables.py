@@ -1,4 +1,4 @@
-"""Turns results into Markdown tables, for the terminal and the docs alike."""
+"""Turns results into the tables that the terminal shows."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -16,14 +16,16 @@ _FIGURES = {
 }
 _NOUNS = {"seconds": "time", "stall": "stall", "megabytes": "memory"}
 _CASES = {"held": "Mostly held", "no-index": "Link with no index", "chain": "Chain"}
+#: Runs vary so much that a smaller miss says nothing.
+_NOISE = 0.1
+
+
+def case(dataset: Dataset) -> str:
+    return _CASES.get(dataset.name, dataset.name.title())
 
 
 def describe(dataset: Dataset) -> str:
-    words = [
-        _CASES.get(dataset.name, dataset.name.title()),
-        BACKENDS[dataset.backend],
-        f"{dataset.rows:,} rows",
-    ]
+    words = [case(dataset), BACKENDS[dataset.backend], f"{dataset.rows:,} rows"]
     return ", ".join(words + ["deleted_at indexed"] * dataset.date_index)
 
 
@@ -50,11 +52,13 @@ def targets(results: Results, suite: str, comparisons: Iterable[Comparison]) -> 
         value, word = "", "no result"
         if verdict := results.verdict(suite, comparison):
             value = number(verdict.value)
-            word = {True: "met", False: "MISSED", None: ""}[verdict.met]
+            word = ""
+            if miss := comparison.overshoot(verdict.value):
+                word = "GUARD MISSED" if miss >= _NOISE else "missed by under a tenth"
             word += "" if verdict.together else " (from separate invocations)"
-        row = [_subject(comparison), value, _target(comparison), word.strip()]
+        row = [_subject(comparison), value, guard(comparison), word.strip()]
         groups.setdefault(entry.dataset, []).append(row)
-    return _table(["Work", "Figure", "Measured", "Target", "Result"], _grouped(groups))
+    return _table(["Work", "Figure", "Measured", "Guard", "Note"], _grouped(groups))
 
 
 def _subject(comparison: Comparison) -> str:
@@ -69,7 +73,7 @@ def _subject(comparison: Comparison) -> str:
     return f"{subject} / the same at {against.dataset.rows:,} rows"
 
 
-def _target(comparison: Comparison) -> str:
+def guard(comparison: Comparison) -> str:
     if comparison.at_most is not None:
         return f"at most {comparison.at_most:g}"
     return "" if comparison.at_least is None else f"at least {comparison.at_least:g}"

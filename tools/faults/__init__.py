@@ -1,1 +1,1 @@
-"""Purges through crashes and races. ``docs/promises.md`` says what that shows."""
+"""Purges through crashes and races. See ``docs/evidence/faults.md``."""

@@ -112,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--list", action="store_true", help="name the scenarios, and run none")
     add("--seed", type=int, help="repeat a run's rows and choices, if not its timing")
     add("--parallel", type=int, default=4, metavar="N", help="sites to work at once")
-    add("--write-docs", action="store_true", help="put the table into the manual")
+    add("--write-docs", action="store_true", help="put the summary into the manual")
     return parser
 
 
@@ -162,15 +162,15 @@ def main() -> int:
             campaign.stop.set()
     for stack, (_, versions) in stacks.installed.items():
         campaign.versions[str(stack)] = ", ".join(map(" ".join, versions.items()))
-    table = results.markdown(
+    summary = results.markdown(
         found,
         campaign.versions,
         f"`{command}` took {time.monotonic() - started:.0f} s on {os.cpu_count()}"
         f" {platform.machine()} cores",
     )
-    print(f"\n{table}")
+    print(f"\n{summary}")
     if args.write_docs:
-        results.write_into_manual(table)
+        results.write_into_manual(summary)
     return int(any(result.outcome == "FAILED" for result in found))
 
 

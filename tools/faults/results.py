@@ -1,4 +1,4 @@
-"""What the trials came to, as lines and as the table in the manual."""
+"""What the trials came to, as lines and as the summary in the manual."""
 
 import collections
 import dataclasses
@@ -6,9 +6,14 @@ import pathlib
 import re
 from collections.abc import Mapping, Sequence
 
-MANUAL = pathlib.Path(__file__).resolve().parents[2] / "docs" / "promises.md"
+MANUAL = pathlib.Path(__file__).resolve().parents[2] / "docs/evidence/faults.md"
 
-_TABLE = re.compile(r"(?s)(?<=<!-- faults:begin -->\n).*(?=<!-- faults:end -->)")
+_SUMMARY = re.compile(r"(?s)(?<=<!-- faults:begin -->\n).*(?=<!-- faults:end -->)")
+_SHORTFALLS = {
+    "limited": "showed a documented limit: {}",
+    "skipped": "was skipped: {}",
+    "FAILED": "FAILED",
+}
 
 
 @dataclasses.dataclass
@@ -40,31 +45,31 @@ class Result:
 
 
 def markdown(results: Sequence[Result], versions: Mapping[str, str], run: str) -> str:
+    """Count what went as it should, and name each scenario that did not."""
     outcomes = collections.Counter(result.outcome for result in results)
     lines = [
-        f"{run}: {len(results)} scenarios"
-        f" ({', '.join(f'{count} {name}' for name, count in outcomes.items())}),"
-        f" {sum(r.trials for r in results):,} trials,"
-        f" {sum(r.removed for r in results):,} rows removed beside"
+        f"{run}.",
+        f"It ran {len(results)} scenarios in {sum(r.trials for r in results):,} trials,"
+        f" and deleted {sum(r.removed for r in results):,} rows beside"
         f" {sum(r.writes for r in results):,} transactions of the workload.",
+        "",
+        f"- Scenarios that passed: {outcomes['passed']}.",
+        f"- Deliberate bugs that the checks caught: {outcomes['caught']}.",
+        *(
+            f"- `{r.site}/{r.scenario}` {_SHORTFALLS[r.outcome].format(*r.notes)}."
+            for r in results
+            if r.outcome in _SHORTFALLS
+        ),
         "",
         "| Tested | Versions |",
         "|---|---|",
         *(f"| {name} | {versions[name]} |" for name in sorted(versions)),
-        "",
-        "| Site | Scenario | Jobs | Trials | Struck in | Strikes | Result |",
-        "|---|---|---|--:|--:|--:|---|",
     ]
-    for r in sorted(results, key=lambda result: result.site):
-        reason = f": {r.notes[0]}" if r.outcome in ("skipped", "limited") else ""
-        cells = [r.site, r.scenario, ", ".join(sorted(r.jobs)), r.trials, r.struck]
-        cells += [r.strikes, r.outcome + reason]
-        lines.append(f"| {' | '.join(map(str, cells))} |")
     return "\n".join(lines) + "\n"
 
 
-def write_into_manual(table: str) -> None:
-    text, found = _TABLE.subn(lambda _: table, MANUAL.read_text())
+def write_into_manual(summary: str) -> None:
+    text, found = _SUMMARY.subn(lambda _: summary, MANUAL.read_text())
     if not found:
-        raise SystemExit(f"{MANUAL} has lost the markers round its table")
+        raise SystemExit(f"{MANUAL} has lost the markers round its summary")
     MANUAL.write_text(text)

@@ -1,4 +1,4 @@
-"""What a periodic task is. ``docs/reference/rpc.md`` tells how to write one."""
+"""What a periodic task is. ``docs/developers/tasks.md`` tells how to write one."""
 
 import abc
 import dataclasses

@@ -1,6 +1,7 @@
 """Runs the manual's examples, and holds it to the commands and the API."""
 
 import argparse
+import ast
 import contextlib
 import dataclasses
 import io
@@ -17,6 +18,7 @@ from purge.cmd import main
 from purge.db import api
 from purge.db.connection import access
 from purge.example import database, profile, volumes
+from purge.service import main as service_main
 from purge.service.storage import Storage
 from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins import base, schemas
@@ -48,6 +50,18 @@ def parsers(parser):
                 yield from parsers(child)
 
 
+def strings_in_the_source():
+    """Yield each piece of text that the product can print."""
+    for path in (_ROOT / "purge").rglob("*.py"):
+        if "tests" in path.relative_to(_ROOT).parts:
+            continue
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            if isinstance(node, ast.Constant) and node not in docstrings:
+                yield str(node.value)
+
+
 class TestCoverage(testtools.TestCase):
     manual = "\n".join(_PAGES.values())
 
@@ -64,7 +78,7 @@ class TestCoverage(testtools.TestCase):
         self.assertDocumented(it.prog.partition(" ")[2] for it in everything[1:])
         self.assertDocumented(
             max(action.option_strings, key=len)
-            for parser in everything
+            for parser in [*everything, service_main.build_parser()]
             for action in parser._actions
             if action.option_strings and action.help != argparse.SUPPRESS
         )
@@ -76,7 +90,14 @@ class TestCoverage(testtools.TestCase):
     def test_each_key_of_the_report(self):
         fields = map(dataclasses.fields, (report.Report, report.TableReport))
         names = (field.name for group in fields for field in group)
-        self.assertDocumented(names, _PAGES["docs/reference/commands.md"])
+        self.assertDocumented(names, _PAGES["docs/reference/output.md"])
+
+    def test_each_quoted_message_is_in_the_source(self):
+        first_cells = re.findall(r"(?m)^\| (.*?) \|", _PAGES["docs/troubleshooting.md"])
+        quoted = re.findall("`(.*?)`", " ".join(first_cells))
+        source = "\n".join(strings_in_the_source())
+        self.assertNotEqual([], quoted)
+        self.assertEqual([], [it for it in quoted if it not in source])
 
     def test_each_page_is_listed_and_each_link_leads_somewhere(self):
         pages = (name for name in _PAGES if name != "README.md")
@@ -173,7 +194,7 @@ class TestExamples(base.NovaTestCase):
     def taken_for_granted(self):
         names = {
             "context": ADMIN,
-            "engine": self.engine if "instance_uuid" in self.text else self.example,
+            "engine": self.example,
             "cell_engine": self.engine,
             "api_engine": self.api.engine,
             "instance_uuid": _INSTANCE,
