@@ -12,8 +12,8 @@ from oslo_db.sqlalchemy import enginefacade
 
 from purge import exception
 from purge.db import api
-from purge.tests.functional.base import ADMIN
-from purge.tests.functional.sketch import OLD, SketchTestCase, profile
+from purge.tests.support.base import ADMIN
+from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
 _SETTINGS = {
     "sqlite": "PRAGMA busy_timeout",

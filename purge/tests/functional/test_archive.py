@@ -7,8 +7,8 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
 from purge import exception
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD, RECENT, figures
+from purge.tests.support import keeping
+from purge.tests.support.keeping import OLD, RECENT, figures
 
 
 class TestArchive(keeping.KeepingTestCase):

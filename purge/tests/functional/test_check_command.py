@@ -4,12 +4,11 @@ import json
 import pathlib
 
 import fixtures
-import sqlalchemy as sa
 
 from purge.cmd import main
 from purge.example import database
 from purge.testing import migrations
-from purge.tests.functional import base, samples
+from purge.tests.support import base, samples
 
 
 class CheckCommandTest(base.DatabaseTestCase):
@@ -67,8 +66,7 @@ class CheckCommandTest(base.DatabaseTestCase):
 
     def test_warnings_alone_leave_the_exit_code_at_zero(self):
         sample = self.migrated(samples.sound)
-        with self.engine.begin() as connection:
-            connection.execute(sa.text("ALTER TABLE zones ADD share_id INTEGER"))
+        self.execute("ALTER TABLE zones ADD share_id INTEGER")
         code, out, _ = self.check(profile=sample.profile)
         self.assertEqual(0, code)
         self.assertIn("0 errors, 1 warning.", out)

@@ -10,23 +10,17 @@ from purge.db import dialects
 from purge.exception import InvalidInput
 from purge.profiles import loading, part, reparent
 from purge.schema.graph import Graph
-from purge.tests.functional import base
+from purge.tests.support import base, build
 
 
 def key(column, target, *, nullable=True, ondelete=None):
-    constraint = sa.ForeignKey(f"{target}.id", ondelete=ondelete)
-    return sa.Column(column, sa.Integer, constraint, nullable=nullable, index=True)
+    return build.reference(column, f"{target}.id", ondelete, nullable=nullable)
 
 
 class CheckerTestCase(base.DatabaseTestCase):
-    def setUp(self):
-        super().setUp()
-        self.metadata = sa.MetaData()
-
     def table(self, name, *columns, flagged=True):
-        flag = [sa.Column("deleted", sa.Integer), sa.Column("deleted_at", sa.DateTime)]
-        identity = sa.Column("id", sa.Integer, primary_key=True)
-        sa.Table(name, self.metadata, identity, *columns, *(flag if flagged else ()))
+        flag = sa.Integer if flagged else None
+        build.table(self.metadata, name, build.serial(), *columns, flag=flag)
 
     def schema(self):
         self.metadata.create_all(self.engine)

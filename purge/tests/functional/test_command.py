@@ -17,8 +17,8 @@ import testtools
 from purge.db import dialects
 from purge.db.connection import faults
 from purge.db.dialects.base import Fault
-from purge.tests.functional import base
-from purge.tests.functional.sketch import OLD, SketchTestCase
+from purge.tests.support import base, build
+from purge.tests.support.sketch import OLD, SketchTestCase
 
 _PASSWORD = "hunter2secret"
 
@@ -99,15 +99,11 @@ class TestSettings(Volumes):
 class TestPostgresqlParameters(Volumes):
     backends = ("postgresql",)
 
-    def run_sql(self, statement):
-        with self.engine.begin() as connection:
-            return connection.exec_driver_sql(statement).rowcount
-
     def test_the_search_path_of_the_environment_chooses_the_schema(self):
-        self.run_sql("CREATE SCHEMA service")
-        self.addCleanup(self.run_sql, "DROP SCHEMA service CASCADE")
-        self.run_sql("CREATE TABLE service.volumes (LIKE volumes INCLUDING ALL)")
-        self.run_sql("INSERT INTO service.volumes SELECT * FROM volumes")
+        self.execute("CREATE SCHEMA service")
+        self.addCleanup(self.execute, "DROP SCHEMA service CASCADE")
+        self.execute("CREATE TABLE service.volumes (LIKE volumes INCLUDING ALL)")
+        self.execute("INSERT INTO service.volumes SELECT * FROM volumes")
         environment = {
             "OS_DATABASE__CONNECTION": self.url,
             "OS_DATABASE__CONNECTION_PARAMETERS": "options=-csearch_path=service",
@@ -115,7 +111,9 @@ class TestPostgresqlParameters(Volumes):
 
         base.manage("db", "purge", 30, environment=environment, check=True)
 
-        self.assertEqual(0, self.run_sql("SELECT * FROM service.volumes"))
+        self.assertEqual(
+            [], build.select(self.engine, sa.text("* FROM service.volumes"))
+        )
         self.assertLeft(volumes=[*range(10)])
 
 

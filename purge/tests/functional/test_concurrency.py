@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from purge.db.engine import batches
 from purge.profiles import holds, part
-from purge.tests.functional.sketch import OLD, SketchTestCase, profile, unique
+from purge.tests.support.sketch import OLD, SketchTestCase, profile, unique
 
 
 class Racing(SketchTestCase):

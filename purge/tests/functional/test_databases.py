@@ -7,7 +7,7 @@ import testtools
 
 from purge.exception import InvalidInput
 from purge.testing import databases, scenarios
-from purge.tests.functional import base
+from purge.tests.support import base
 
 
 class ScratchDatabaseTest(base.DatabaseTestCase):

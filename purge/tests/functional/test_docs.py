@@ -20,9 +20,9 @@ from purge.db.connection import access
 from purge.example import database, profile, volumes
 from purge.service import main as service_main
 from purge.service.storage import Storage
-from purge.tests.functional.base import ADMIN
-from purge.tests.functional.dropins import base, schemas
-from purge.tests.functional.service import zones
+from purge.tests.functional.dropins import base
+from purge.tests.support import schemas, zones
+from purge.tests.support.base import ADMIN
 
 _ROOT = pathlib.Path(__file__).parents[3]
 _PAGES = {

@@ -6,7 +6,7 @@ from purge.db import api
 from purge.example import database, models
 from purge.profiles import recognition
 from purge.testing import PurgeChecksMixin
-from purge.tests.functional import base
+from purge.tests.support import base
 
 
 class ExampleServiceTest(base.DatabaseTestCase):

@@ -15,8 +15,8 @@ import sqlalchemy as sa
 
 from purge import exception
 from purge.db import api
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD
+from purge.tests.support import keeping
+from purge.tests.support.keeping import OLD
 
 
 class ExportTestCase(keeping.KeepingTestCase):

@@ -9,8 +9,8 @@ import signal
 
 import sqlalchemy as sa
 
-from purge.tests.functional import base
 from purge.tests.functional.faults import crashes, medleys, races, runs, service, trial
+from purge.tests.support import base
 
 
 @functools.cache
@@ -91,8 +91,8 @@ class TestTheChecksCanFail(_Trials):
         fault, job, promise = medleys.SABOTAGES[way]
         self.assertIn(promise, {found.promise for found in self.hold(fault, job, way)})
 
-    def test_without_the_retest(self):
-        self.assert_caught("forget_the_retest")
+    def test_without_the_recheck(self):
+        self.assert_caught("forget_the_recheck")
 
     def test_without_the_family_transaction(self):
         self.assert_caught("split_the_transaction")

@@ -1,6 +1,7 @@
 """States that broke the services' own purges. No test names a profile."""
 
-from purge.tests.functional.sketch import OLD, SketchTestCase, days_ago, text, unique
+from purge.tests.support.build import days_ago, text
+from purge.tests.support.sketch import OLD, SketchTestCase, unique
 
 
 class TestCinder(SketchTestCase):

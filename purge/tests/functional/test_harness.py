@@ -15,7 +15,7 @@ from purge.example import database
 from purge.exception import InvalidInput
 from purge.schema import preflight
 from purge.testing import PurgeChecksMixin, checks, databases, scenarios
-from purge.tests.functional import samples
+from purge.tests.support import samples
 
 COVERS = "test_list_covers_every_table"
 PURGES = "test_purge_removes_the_right_rows"

@@ -8,7 +8,7 @@ import testtools
 
 from purge.checker.findings import WARNINGS, Rule
 from purge.testing import databases
-from purge.tests.functional import samples
+from purge.tests.support import samples
 
 OPTIONS = "--purge-profile", "purging", "--purge-alembic-config", "alembic.ini"
 NO_SERVERS = {"OS_TEST_DBAPI_ADMIN_CONNECTION": "sqlite://"}

@@ -16,7 +16,7 @@ from purge.db import api, migration
 from purge.db.indexes import building, needs
 from purge.exception import DatabaseError, InvalidInput, NotAuthorized
 from purge.profiles import holds
-from purge.tests.functional import base
+from purge.tests.support import base, build
 
 ADMIN = base.ADMIN
 NOTES = ("notes", ("volume_id",))
@@ -28,7 +28,6 @@ class IndexTestCase(base.DatabaseTestCase):
 
     def setUp(self):
         super().setUp()
-        self.metadata = sa.MetaData()
         self.links = [holds("notes.volume_id", "volumes.id")]
         self.table("volumes")
         self.table("snapshots", sa.Column("volume_id", sa.ForeignKey("volumes.id")))
@@ -37,14 +36,7 @@ class IndexTestCase(base.DatabaseTestCase):
         self.lacking = [NOTES] if self.backend == "mysql" else [NOTES, SNAPSHOTS]
 
     def table(self, name, *columns):
-        table = sa.Table(
-            name,
-            self.metadata,
-            sa.Column("id", sa.Integer, primary_key=True, autoincrement=False),
-            sa.Column("deleted", sa.Integer),
-            sa.Column("deleted_at", sa.DateTime),
-            *columns,
-        )
+        table = build.table(self.metadata, name, build.key(), *columns)
         table.create(self.engine)
         return table
 
@@ -70,10 +62,9 @@ class IndexTestCase(base.DatabaseTestCase):
         return sorted(it["name"] for it in sa.inspect(self.engine).get_indexes(table))
 
     def execute(self, *statements):
+        """Run each outside a transaction, as a concurrent index build needs."""
         engine = sa.create_engine(self.url, isolation_level="AUTOCOMMIT")
-        with engine.connect() as connection:
-            for statement in statements:
-                connection.execute(sa.text(statement.replace(":", r"\:")))
+        build.execute(engine, *(it.replace(":", r"\:") for it in statements))
         engine.dispose()
 
     @contextlib.contextmanager

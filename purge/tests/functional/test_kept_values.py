@@ -8,8 +8,8 @@ import tracemalloc
 import sqlalchemy as sa
 
 from purge.db import api
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD
+from purge.tests.support import keeping
+from purge.tests.support.keeping import OLD
 
 TEXT = ["''", "NULL", "'naïve 😀 \u2028 \"%s\" '' :x'", "'  padded  '"]
 

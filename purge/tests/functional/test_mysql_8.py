@@ -17,7 +17,8 @@ from purge.db import api
 from purge.db.connection import urls
 from purge.db.dialects import mysql, strain
 from purge.testing import rows
-from purge.tests.functional import base, keeping, random_schema, test_round_trip
+from purge.tests.functional import test_round_trip
+from purge.tests.support import base, build, random_schema
 
 _NAME = r"(`(?:[^`]|``)+`|\w+)"
 _ONLY_MARIADB = {
@@ -83,7 +84,7 @@ class TestStatements(base.DatabaseTestCase):
         self.case.metadata.create_all(self.engine)
         rows.RowFactory(self.engine, self.case.profile).fill(rows_per_table=6)
         for table in list(self.case.metadata.tables.values()):
-            keeping.add_shadow(table).create(self.engine)
+            build.shadow(table).create(self.engine)
         self.patch(mysql, "server_of", lambda connection: (False, (8, 0, 36)))
         self.sent = []
         sa.event.listen(self.engine, "before_execute", self.compile_for_mysql)

@@ -6,8 +6,8 @@ import sqlalchemy as sa
 
 from purge import exception
 from purge.db import api
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD, figures
+from purge.tests.support import keeping
+from purge.tests.support.keeping import OLD, figures
 
 EMOJI = "_utf8mb4 x'F09F9880'"
 BYTES = {

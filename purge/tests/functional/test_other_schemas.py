@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from purge.tests.functional.sketch import OLD, SketchTestCase, profile
+from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
 
 class TestOtherSchemas(SketchTestCase):
@@ -23,11 +23,7 @@ class TestOtherSchemas(SketchTestCase):
                 self.skipTest("this server takes both names for one")
             connection.execute(sa.schema.CreateSchema(self.schema))
         if self.backend == "mysql":
-            self.addCleanup(self.drop_schema)
-
-    def drop_schema(self):
-        with self.engine.begin() as connection:
-            connection.execute(sa.schema.DropSchema(self.schema))
+            self.addCleanup(self.execute, sa.schema.DropSchema(self.schema))
 
     def test_its_rows_hold_and_no_cascade_reaches_them(self):
         self.table("volumes")

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from purge.db.connection import urls
-from purge.tests.functional.sketch import OLD, SketchTestCase
+from purge.tests.support.sketch import OLD, SketchTestCase
 
 _ODD = ["a','b", 'a","b', "a\\", "a,b", "{a}", "50%", "%(x)s", "') OR ('1", "a\n", "é"]
 _PLAIN = ["NULL", "", "0", "a-b_C"]

@@ -14,8 +14,9 @@ import sqlalchemy as sa
 from purge import checker, exception
 from purge.db import api
 from purge.profiles import holds, part, reparent
-from purge.tests.functional import base
-from purge.tests.functional.sketch import OLD, SketchTestCase, days_ago, profile
+from purge.tests.support import base
+from purge.tests.support.build import days_ago
+from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
 CASCADE = "FOREIGN KEY (p) REFERENCES p (id) ON DELETE CASCADE"
 

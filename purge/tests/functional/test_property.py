@@ -12,7 +12,7 @@ from oslo_db.sqlalchemy import engines
 
 from purge.testing import databases, rows, verification
 from purge.testing.scenarios import PerBackend
-from purge.tests.functional import random_schema
+from purge.tests.support import random_schema
 
 # Each backend has seeds of its own, so that together they see more schemas.
 _SEEDS = {"sqlite": "0:120", "mysql": "1000:1030", "postgresql": "2000:2030"}

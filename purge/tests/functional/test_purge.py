@@ -3,14 +3,8 @@
 import sqlalchemy as sa
 
 from purge.profiles import holds, part, reparent
-from purge.tests.functional.sketch import (
-    OLD,
-    RECENT,
-    SketchTestCase,
-    days_ago,
-    profile,
-    text,
-)
+from purge.tests.support.build import days_ago, text
+from purge.tests.support.sketch import OLD, RECENT, SketchTestCase, profile
 
 
 class TestAges(SketchTestCase):

@@ -7,9 +7,9 @@ import sqlalchemy as sa
 
 from purge.db import api
 from purge.exception import InvalidInput, NotAuthorized
-from purge.tests.functional import storage
-from purge.tests.functional.base import ADMIN
-from purge.tests.functional.storage import days_ago
+from purge.tests.support import storage
+from purge.tests.support.base import ADMIN
+from purge.tests.support.storage import days_ago
 
 LIVE = (0, None)
 
@@ -43,17 +43,17 @@ class RepairTest(storage.StorageTestCase):
         self.assertIn("Flagged 1 live part ", self.command("repair").out)
         self.assertEqual({1: (True, days_ago(90))}, self.flags("volume_attachment"))
         self.assertEqual(0, self.command("purge", 30).code)
-        self.assertFalse(any(self.everything().values()))
+        self.assertFalse(any(self.contents().values()))
 
     def test_a_live_volume_on_an_old_service_is_never_flagged(self):
         self.add("services", 1, age=90, uuid="u")
         self.add("volumes", "v", service_uuid="u")
-        before = self.everything()
+        before = self.contents()
         self.assertEqual(0, self.repair().total)
         purged = self.command("purge", 30)
         self.assertEqual(0, purged.code)
         self.assertNotIn("repair", purged.out)
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
 
     def test_flags_at_any_depth_and_nothing_else(self):
         for number, (id_, age) in enumerate([("old", 90), ("new", 5), ("live", None)]):
@@ -68,18 +68,18 @@ class RepairTest(storage.StorageTestCase):
         self.add("volume_attachment", 6, volume_id="old", deleted=True)
         for number in 4, 5, 6:
             self.add("attachment_specs", number, attachment_id=number)
-        before = self.everything()
+        before = self.contents()
 
         expected = {"volume_attachment": 1, "attachment_specs": 2, "notes": 2}
         self.assertEqual(expected, self.flagged(self.repair(dry_run=True)))
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
         report = self.repair()
         self.assertEqual((expected, True), (self.flagged(report), report.complete))
         self.assertEqual(
             dict.fromkeys((2, 3, 4, 5), LIVE) | {n: (n, days_ago(90)) for n in (1, 6)},
             self.flags("attachment_specs"),
         )
-        changed = {n for n, rows in self.everything().items() if rows != before[n]}
+        changed = {n for n, rows in self.contents().items() if rows != before[n]}
         self.assertEqual(expected.keys(), changed)
         self.assertEqual(0, self.repair().transactions)
 
@@ -117,10 +117,7 @@ class RepairTest(storage.StorageTestCase):
         volumes = storage.METADATA.tables["volumes"]
 
         def revive(*_):
-            with self.engine.begin() as connection:
-                connection.execute(
-                    volumes.update().filter_by(id="v1").values(deleted="0")
-                )
+            self.execute(volumes.update().filter_by(id="v1").values(deleted="0"))
 
         # The throttle is the last stop between finding a batch and writing it.
         self.useFixture(fixtures.MonkeyPatch("purge.db.throttle.Throttle.wait", revive))

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from purge import exception
 from purge.db import api
 from purge.profiles.definition import part, reparent
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD, figures
+from purge.tests.support import build, keeping
+from purge.tests.support.keeping import OLD, figures
 
 
 class TestRestore(keeping.KeepingTestCase):
@@ -127,7 +127,7 @@ class TestRestore(keeping.KeepingTestCase):
     def test_equal_parts_without_a_key(self):
         columns = sa.Column("host_id", sa.Integer), sa.Column("note", sa.Text)
         notes = sa.Table("notes", self.metadata, *columns)
-        keeping.add_shadow(notes)
+        build.shadow(notes)
         self.declare(part("notes.host_id", "hosts.id"))
         tables = ("notes", *self.profile.tables)
         self.profile = dataclasses.replace(self.profile, tables=tables)
@@ -210,7 +210,7 @@ class TestRestoreWholeExport(keeping.KeepingTestCase):
         self.assertEqual([1, 2], self.values("servers"))
         self.assertEqual([0, 0], self.values("hosts", "deleted"))
 
-    def test_a_stranger_with_the_same_id_adopts_nothing(self):
+    def test_another_row_with_the_same_id_adopts_nothing(self):
         self.add("hosts", 1, OLD, created_at=OLD)
         self.add_server(1, host_id=1)
         self.export()

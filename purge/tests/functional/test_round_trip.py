@@ -15,8 +15,8 @@ from purge.db import api
 from purge.profiles.definition import Kind
 from purge.testing import databases, rows
 from purge.testing.scenarios import PerBackend
-from purge.tests.functional import keeping, random_schema
-from purge.tests.functional.base import ADMIN
+from purge.tests.support import build, keeping, random_schema
+from purge.tests.support.base import ADMIN
 
 _SEEDS = {"sqlite": "0:16", "mysql": "1000:1005", "postgresql": "2000:2005"}
 
@@ -58,8 +58,8 @@ class TestRoundTrip(PerBackend, testtools.TestCase):
         )
         if shadows:
             for table in list(case.metadata.tables.values()):
-                keeping.add_shadow(table).create(engine)
-        before, start = keeping.contents(engine), unmovable_contents(engine, case)
+                build.shadow(table).create(engine)
+        before, start = build.contents(engine), unmovable_contents(engine, case)
 
         with random_schema.temper(seed):
             report, restored = round_trip(case, engine=engine, profile=case.profile)
@@ -67,7 +67,7 @@ class TestRoundTrip(PerBackend, testtools.TestCase):
         self.assertEqual(report.total, restored)
         self.assertEqual(start, unmovable_contents(engine, case))
         # A restore changes no row, so one that was given a new parent keeps it.
-        after = keeping.contents(engine)
+        after = build.contents(engine)
         for name in before.keys() - keeping.figures(report, "reparented").keys():
             self.assertEqual(before[name], after[name], name)
         return restored

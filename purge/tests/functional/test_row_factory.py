@@ -3,28 +3,25 @@ import datetime
 import sqlalchemy as sa
 
 from purge.testing import RowFactory, model, rows, snapshots
-from purge.tests.functional import base
+from purge.tests.support import base, build
 
 METADATA = sa.MetaData()
-
-
-def _table(name, *columns, flag=sa.Integer):
-    state = sa.Column("deleted", flag), sa.Column("deleted_at", sa.DateTime)
-    return sa.Table(name, METADATA, *columns, *state)
 
 
 def _required(name, type_, *constraints, **options):
     return sa.Column(name, type_, *constraints, nullable=False, **options)
 
 
-_table(
+build.table(
+    METADATA,
     "regions",
     sa.Column("country", sa.String(2), primary_key=True),
     sa.Column("number", sa.SmallInteger, primary_key=True, autoincrement=False),
     _required("climate", sa.Enum("wet", "dry", name="climate", create_constraint=True)),
     flag=sa.String(36),
 )
-_table(
+build.table(
+    METADATA,
     "hosts",
     sa.Column("id", sa.Integer, primary_key=True),
     _required("name", sa.String(5), unique=True),
@@ -42,7 +39,9 @@ _table(
     ),
     flag=sa.Boolean,
 )
-_table("keyless", _required("host_id", sa.Integer, sa.ForeignKey("hosts.id")))
+build.table(
+    METADATA, "keyless", _required("host_id", sa.Integer, sa.ForeignKey("hosts.id"))
+)
 
 
 class RowFactoryTest(base.DatabaseTestCase):

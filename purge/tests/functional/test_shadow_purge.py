@@ -9,8 +9,8 @@ from purge import exception
 from purge.db import api
 from purge.db.archive import purging
 from purge.profiles.definition import part
-from purge.tests.functional import keeping
-from purge.tests.functional.keeping import OLD, RECENT, figures
+from purge.tests.support import keeping
+from purge.tests.support.keeping import OLD, RECENT, figures
 
 SHADOW = "shadow_"
 

@@ -14,8 +14,8 @@ from purge.db import api
 from purge.db.soft_delete import soft_deletion
 from purge.example import database, models, volumes
 from purge.exception import InvalidInput, KeyClash, RowNotFound
-from purge.tests.functional import base, storage
-from purge.tests.functional.storage import NOW
+from purge.tests.support import base, build, storage
+from purge.tests.support.storage import NOW
 
 
 class CascadeTest(storage.StorageTestCase):
@@ -58,34 +58,34 @@ class CascadeTest(storage.StorageTestCase):
 
     def test_undelete_leaves_a_part_deleted_earlier_in_the_same_second(self):
         self.call(api.soft_delete, "volume_attachment", 7)
-        before = self.everything()
+        before = self.contents()
         flagged = self.call(api.soft_delete, "volumes", "a")
         self.assertNotIn("attachment_specs", flagged)
         self.assertEqual(flagged, self.call(api.undelete, "volumes", "a"))
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
         self.assertEqual({}, self.call(api.undelete, "volumes", "a"))
 
     def test_a_clash_changes_nothing_and_the_transaction_goes_on(self):
         self.add("volume_attachment", 9, age=5, volume_id="a", host="h")
-        before = self.everything()
+        before = self.contents()
         with self.engine.begin() as connection:
             delete = functools.partial(api.soft_delete, connection, profile=storage)
             error = self.assertRaises(KeyClash, delete, "volumes", "a")
             delete("snapshots", 8)
         self.assertIn("another row of volume_attachment", str(error))
         self.assertEqual({"snapshots": 1}, self.call(api.undelete, "snapshots", 8))
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
 
     def test_undelete_refuses_a_name_that_has_been_taken(self):
         self.call(api.soft_delete, "volumes", "a")
         self.add("volumes", "c", name="a")
-        before = self.everything()
+        before = self.contents()
         self.assertRaises(KeyClash, self.call, api.undelete, "volumes", "a")
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
 
     def test_it_never_commits_and_needs_no_engine_of_oslo(self):
         self.add("volume_attachment", 9, age=5, volume_id="b", host="h")
-        before = self.everything()
+        before = self.contents()
         plain = sa.create_engine(self.url, poolclass=sa.NullPool)
         for engine in self.engine, plain:
             with engine.connect() as connection:
@@ -93,7 +93,7 @@ class CascadeTest(storage.StorageTestCase):
                 self.assertEqual(1, delete("volumes", "a")["events"])
                 self.assertRaises(KeyClash, delete, "volumes", "b")
                 connection.rollback()
-            self.assertEqual(before, self.everything())
+            self.assertEqual(before, self.contents())
 
     def test_statements_do_not_grow_with_the_family_or_read_the_schema_again(self):
         many = range(100, 400)
@@ -135,8 +135,7 @@ class CascadeTest(storage.StorageTestCase):
     def test_a_cycle_of_parts(self):
         self.add_all("specs", [{"id": n, "specs_id": n - 1 or None} for n in (1, 2, 3)])
         specs = storage.METADATA.tables["specs"]
-        with self.engine.begin() as connection:
-            connection.execute(specs.update().filter_by(id=1).values(specs_id=3))
+        self.execute(specs.update().filter_by(id=1).values(specs_id=3))
         self.assertEqual({"specs": 3}, self.call(api.soft_delete, specs, 2))
         self.assertEqual({"specs": 3}, self.call(api.undelete, specs, 2))
 
@@ -160,7 +159,7 @@ class CascadeTest(storage.StorageTestCase):
         self.assertRaises(InvalidInput, read, "a", "snapshots")
 
     def test_bad_input_changes_nothing(self):
-        before = self.everything()
+        before = self.contents()
         delete = functools.partial(self.call, api.soft_delete)
         self.assertRaises(RowNotFound, delete, "volumes", "nothing")
         for arguments, words in [
@@ -177,7 +176,7 @@ class CascadeTest(storage.StorageTestCase):
         with self.engine.connect() as connection:
             connection.execution_options(isolation_level="AUTOCOMMIT")
             self.assertRaises(InvalidInput, api.soft_delete, connection, "volumes", "a")
-        self.assertEqual(before, self.everything())
+        self.assertEqual(before, self.contents())
 
 
 class ConventionTest(base.DatabaseTestCase):
@@ -216,15 +215,9 @@ class ConventionTest(base.DatabaseTestCase):
                     self.assertEqual(str(expected), str(stored).rstrip(), table.name)
 
     def test_one_name_can_be_deleted_twice_without_an_integer_id(self):
-        table = sa.Table(
-            "pools",
-            sa.MetaData(),
-            sa.Column("id", sa.String(36), primary_key=True),
-            sa.Column("name", sa.String(36)),
-            sa.Column("deleted", sa.Integer),
-            sa.Column("deleted_at", sa.DateTime),
-            sa.UniqueConstraint("name", "deleted"),
-        )
+        columns = build.key("id", sa.String(36)), build.text("name")
+        unique = sa.UniqueConstraint("name", "deleted")
+        table = build.table(self.metadata, "pools", *columns, unique)
         table.create(self.engine)
         with self.engine.begin() as connection:
             for id_ in "ab":

@@ -1,12 +1,11 @@
 """The comparison with the model must notice each way in which a purge can be wrong."""
 
 import fixtures
-import sqlalchemy as sa
 
 from purge.db import api
 from purge.example import database
 from purge.testing import RowFactory, verification
-from purge.tests.functional import base
+from purge.tests.support import base
 
 
 class VerificationTest(base.DatabaseTestCase):
@@ -34,8 +33,7 @@ class VerificationTest(base.DatabaseTestCase):
             if callable(after):
                 after(report)
             elif after:
-                with self.engine.begin() as connection:
-                    connection.execute(sa.text(after))
+                self.execute(after)
             return report
 
         with fixtures.MockPatchObject(api, "purge_deleted_rows", faulty):

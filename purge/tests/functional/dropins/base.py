@@ -1,8 +1,5 @@
 """Runs purge-manage in this process, on a host whose /etc and home are made up."""
 
-import contextlib
-import dataclasses
-import io
 import itertools
 import logging
 import os
@@ -13,19 +10,10 @@ from unittest import mock
 
 from oslo_config import cfg
 
-from purge.cmd import main
 from purge.testing import databases
-from purge.tests.functional import base
-from purge.tests.functional.dropins import schemas
+from purge.tests.support import base, build, schemas
 
 API_TABLES = ("instance_mappings", "request_specs", "instance_group_member")
-
-
-@dataclasses.dataclass
-class Ran:
-    code: int
-    out: str
-    err: str
 
 
 class HostTestCase(base.DatabaseTestCase):
@@ -75,10 +63,7 @@ class HostTestCase(base.DatabaseTestCase):
         service = [] if program == "purge-manage" else [program.removesuffix("-manage")]
         paths = ("/etc/", "/var/")
         words = [self.rooted(it) if it.startswith(paths) else it for it in words]
-        out, err = io.StringIO(), io.StringIO()
-        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-            code = main.main([*service, *words])
-        return Ran(code, out.getvalue(), err.getvalue())
+        return base.manage_here(*service, *words)
 
     def expect(self, code, line, error=None):
         ran = self.run_line(line)
@@ -121,12 +106,8 @@ class NovaTestCase(HostTestCase):
         """Add a family of three rows. ``deleted_at`` may be an age, or None."""
         cell, id_ = cell or self.cell, next(self._ids)
         if isinstance(deleted_at, int):
-            deleted_at = schemas.ago(deleted_at)
-        state = {
-            "id": id_,
-            "deleted": id_ if deleted_at else 0,
-            "deleted_at": deleted_at,
-        }
+            deleted_at = build.days_ago(deleted_at)
+        state = {"id": id_, **build.state(cell.tables["instances"], deleted_at, id_)}
         cell.add("instances", uuid=uuid, **state, **more)
         cell.add("instance_extra", instance_uuid=uuid, **state)
         cell.add(

@@ -13,8 +13,8 @@ from purge.db.connection.session import Conflict
 from purge.db.engine.transaction import DeleteTransaction
 from purge.db.nova import api_rows
 from purge.exception import DatabaseError, InvalidInput
-from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins import base
+from purge.tests.support.base import ADMIN
 
 PURGE = "purge-manage --config-file /etc/nova/nova.conf db purge 30"
 _DIES_BETWEEN = """
@@ -33,10 +33,6 @@ class Case(base.NovaTestCase):
         return api.purge_deleted_rows(
             ADMIN, 30, engine=self.engine, api_engine=self.api.engine, **keywords
         )
-
-    def execute(self, database, statement):
-        with database.engine.begin() as connection:
-            connection.execute(sa.text(statement))
 
 
 class TestOnEachBackend(Case):
@@ -90,8 +86,8 @@ class TestOnEachBackend(Case):
             return removal.outcome
 
         def revived_next(removal, *, committed):
-            self.execute(self.cell, "UPDATE instances SET deleted = 0")
-            self.execute(self.cell, "UPDATE instance_extra SET deleted = 0")
+            self.cell.execute("UPDATE instances SET deleted = 0")
+            self.cell.execute("UPDATE instance_extra SET deleted = 0")
             settle(removal, committed=committed)
 
         with mock.patch.multiple(
@@ -107,7 +103,7 @@ class TestOnEachBackend(Case):
         remove = api_rows.ApiRows.remove
 
         def broken_meanwhile(*arguments):
-            self.execute(self.api, "DROP TABLE instance_group_member")
+            self.api.execute("DROP TABLE instance_group_member")
             return remove(*arguments)
 
         with mock.patch.object(api_rows.ApiRows, "remove", broken_meanwhile):
@@ -129,7 +125,7 @@ class TestOnMySQL(Case):
             " instance_mappings (id) ON DELETE CASCADE)": "bills refers to it",
             "ALTER TABLE request_specs ENGINE=MyISAM": "MyISAM",
         }.items():
-            self.execute(self.api, statement)
+            self.api.execute(statement)
             self.expect(2, PURGE, words)
         self.assert_instances(["old"])
         self.assert_api_has(["old"])
@@ -163,7 +159,7 @@ class TestWhichCell(Case):
 
     def test_a_template_tells_the_only_cell_from_cell0(self):
         self.list_as("{scheme}:////{path}")
-        self.execute(self.api, "UPDATE cell_mappings SET name = 'cell0' WHERE id = 2")
+        self.api.execute("UPDATE cell_mappings SET name = 'cell0' WHERE id = 2")
 
         self.expect(0, PURGE)
 

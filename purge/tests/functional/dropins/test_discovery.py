@@ -3,7 +3,8 @@
 import os
 import pathlib
 
-from purge.tests.functional.dropins import base, schemas
+from purge.tests.functional.dropins import base
+from purge.tests.support import schemas
 
 
 class TestDiscovery(base.HostTestCase):

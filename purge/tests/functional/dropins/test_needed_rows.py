@@ -1,9 +1,9 @@
 """Flagged rows that Nova still needs."""
 
 from purge.db import api
-from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins import base
-from purge.tests.functional.dropins.schemas import ago
+from purge.tests.support.base import ADMIN
+from purge.tests.support.build import days_ago
 
 JOBS = {
     "purge-manage --config-file /etc/nova/nova.conf db purge 30": 0,
@@ -11,7 +11,7 @@ JOBS = {
     "nova-manage db purge-deleted-instances --older-than 30": 0,
     "nova-manage db archive_deleted_rows --until-complete": 0,
 }
-OLD = {"deleted": 1, "deleted_at": ago(40)}
+OLD = {"deleted": 1, "deleted_at": days_ago(40)}
 
 
 class Case(base.NovaTestCase):
@@ -32,7 +32,7 @@ class Case(base.NovaTestCase):
 
 class TestUndeletedInstance(Case):
     def test_it_keeps_what_nova_reads_whatever_the_flags_say(self):
-        self.cell.add("instances", uuid="a", deleted=0, deleted_at=ago(40))
+        self.cell.add("instances", uuid="a", deleted=0, deleted_at=days_ago(40))
         for table in "instance_extra", "instance_system_metadata", "instance_metadata":
             self.cell.add(table, id=1, instance_uuid="a", **OLD)
 
@@ -48,7 +48,7 @@ class TestUndeletedInstance(Case):
 
 class TestHostThatIsDown(Case):
     def add_service(self, host, seen, binary="nova-compute", deleted=0):
-        last = None if seen is None else ago(seen)
+        last = None if seen is None else days_ago(seen)
         self.cell.add(
             "services", host=host, binary=binary, last_seen_up=last, deleted=deleted
         )

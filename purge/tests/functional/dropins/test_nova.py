@@ -4,7 +4,8 @@ import datetime
 from unittest import mock
 
 from purge.db import jobs
-from purge.tests.functional.dropins import base, schemas
+from purge.tests.functional.dropins import base
+from purge.tests.support import build
 
 ARCHIVE = "nova-manage db archive_deleted_rows"
 PURGE = "nova-manage db purge"
@@ -32,10 +33,10 @@ class TestRealLines(base.NovaTestCase):
         self.add_instance("old", 100)
         self.add_instance("recent", 10)
         self.add_instance("live", None)
-        self.day = schemas.ago(50)
+        self.day = build.days_ago(50)
 
     def add_task_log(self):
-        rows = [{"deleted": 0, "updated_at": schemas.ago(age)} for age in (100, 10)]
+        rows = [{"deleted": 0, "updated_at": build.days_ago(age)} for age in (100, 10)]
         self.cell.add("task_log", *rows)
 
     def test_puppet_archives(self):
@@ -133,12 +134,12 @@ class TestArchive(base.NovaTestCase):
         self.assertEqual([], self.cell.values("compute_nodes"))
 
     def test_task_log_goes_only_when_asked_for(self):
-        old = {"deleted": 0, "created_at": schemas.ago(100)}
-        self.cell.add("task_log", updated_at=schemas.ago(99), **old)
-        self.cell.add("task_log", updated_at=schemas.ago(1), **old)
+        old = {"deleted": 0, "created_at": build.days_ago(100)}
+        self.cell.add("task_log", updated_at=build.days_ago(99), **old)
+        self.cell.add("task_log", updated_at=build.days_ago(1), **old)
         self.cell.add("task_log", updated_at=None, **old)
         self.expect(0, ARCHIVE)
-        self.expect(1, f"{ARCHIVE} --task-log --before {schemas.ago(50):%F}")
+        self.expect(1, f"{ARCHIVE} --task-log --before {build.days_ago(50):%F}")
         self.assertEqual([1], self.cell.values("shadow_task_log"))
         self.expect(1, f"{ARCHIVE} --task-log")
         self.assertEqual([1, 2, 3], self.cell.values("shadow_task_log"))
@@ -192,7 +193,7 @@ class TestArchive(base.NovaTestCase):
 
 class TestPurgeDeletedInstances(base.NovaTestCase):
     def test_it_removes_old_families_and_nothing_else(self):
-        expired = {"deleted": 1, "deleted_at": schemas.ago(200)}
+        expired = {"deleted": 1, "deleted_at": build.days_ago(200)}
         self.add_instance("old", 91)
         self.add_instance("recent", 89)
         self.add_instance("restorable", None, vm_state="soft-delete")

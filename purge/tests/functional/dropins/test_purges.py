@@ -3,7 +3,8 @@
 from unittest import mock
 
 from purge.db import jobs
-from purge.tests.functional.dropins import base, schemas
+from purge.tests.functional.dropins import base
+from purge.tests.support import schemas
 
 
 class TestRealLines(base.HostTestCase):

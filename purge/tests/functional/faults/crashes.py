@@ -5,9 +5,11 @@ import resource
 import signal
 import threading
 
+import sqlalchemy as sa
+
 from purge.tests.functional.faults.invariants import Violation
-from purge.tests.functional.faults.relay import Relay
 from purge.tests.functional.faults.trial import Fault
+from purge.tests.support.relay import Relay
 
 
 class AtRandom(Fault):
@@ -75,8 +77,8 @@ class Cut(Fault):
 
     @contextlib.contextmanager
     def set_up(self, trial):
-        with contextlib.closing(Relay(trial.url)) as self._relay:
-            trial.url = self._relay.url
+        with Relay(trial.url.render_as_string(hide_password=False)) as self._relay:
+            trial.url = sa.make_url(self._relay.url)
             yield
 
     def check(self, trial, run, rows):

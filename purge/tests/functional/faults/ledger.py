@@ -42,8 +42,8 @@ class Ledger:
         return self.root(owner) if (owner := self.owner(key)) else key
 
     def state(self, key):
-        row, flag = self.rows[key], service.FLAGS[table_of(key)]
-        if not flag or row["deleted"] == flag[1]:
+        row, live = self.rows[key], service.flags(table_of(key), "live")
+        if not live or row["deleted"] == live["deleted"]:
             return "live"
         return {service.LONG_AGO: "expired", None: "undated"}.get(
             row["deleted_at"], "recent"

@@ -7,7 +7,7 @@ from purge.tests.functional.faults.trial import Fault
 
 #: For each way in ``sabotage``: the fault and job to try, and the promise it breaks.
 SABOTAGES = {
-    "forget_the_retest": (functools.partial(races.Race, "revive"), "purge", "lost"),
+    "forget_the_recheck": (functools.partial(races.Race, "revive"), "purge", "lost"),
     "split_the_transaction": (crashes.KillWithinFamily, "purge", "torn"),
     "keep_no_copy": (Fault, "archive", "unkept"),
     "assume_rollback": (
@@ -15,7 +15,7 @@ SABOTAGES = {
         "purge",
         "miscounted",
     ),
-    "skip_the_drain": (Fault, "purge", "unfinished"),
+    "skip_the_ordered_delete": (Fault, "purge", "unfinished"),
 }
 
 

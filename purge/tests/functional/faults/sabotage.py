@@ -15,7 +15,7 @@ def _replace(owner, name, make):
     setattr(owner, name, make(getattr(owner, name)))
 
 
-def forget_the_retest():
+def forget_the_recheck():
     """Leave the flag out of the statements that lock and delete."""
 
     def careless(init):
@@ -49,17 +49,17 @@ def assume_rollback():
     _replace(Session, "_committed", lambda _: lambda *given: False)
 
 
-def skip_the_drain():
+def skip_the_ordered_delete():
     _replace(Run, "_drain", lambda _: lambda run: None)
 
 
 WAYS = {
     way.__name__: way
     for way in (
-        forget_the_retest,
+        forget_the_recheck,
         split_the_transaction,
         keep_no_copy,
         assume_rollback,
-        skip_the_drain,
+        skip_the_ordered_delete,
     )
 }

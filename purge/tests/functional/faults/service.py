@@ -11,6 +11,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from purge.profiles import holds, part, reparent
+from purge.tests.support import build
 
 AGE_IN_DAYS = 30
 LONG_AGO = datetime.datetime(2001, 2, 3, 4, 5, 6)
@@ -41,20 +42,18 @@ REFERENCES = [
     Reference("zones", "parent_id", "zones", "reparent"),
 ]
 
-_BOOLEAN, _INTEGER = (sa.Boolean(), False, True), (sa.Integer(), 0, 7)
-_STRING = (sa.String(36), "False", "True")
-#: Each table, children first, with its flag's type, live value and set value.
+#: Each table, children first, with its flag's type and a deleted row's flag.
 FLAGS = {
-    "zones": _STRING,
-    "backups": _BOOLEAN,
-    "snapshots": _STRING,
-    "labels": _BOOLEAN,
-    "volumes": _BOOLEAN,
+    "zones": (sa.String(36), True),
+    "backups": (sa.Boolean, True),
+    "snapshots": (sa.String(36), True),
+    "labels": (sa.Boolean, True),
+    "volumes": (sa.Boolean, True),
     "tags": None,
     "events": None,
-    "actions": _INTEGER,
-    "extras": _INTEGER,
-    "servers": _INTEGER,
+    "actions": (sa.Integer, 7),
+    "extras": (sa.Integer, 7),
+    "servers": (sa.Integer, 7),
 }
 #: As in Nova, an archive has nowhere to put these.
 WITHOUT_SHADOW = {"tags"}
@@ -73,24 +72,20 @@ LINKS = [
 METADATA = sa.MetaData()
 
 
-def _define(name, *, shadow):
-    columns = [
-        sa.Column("id", sa.String(36), primary_key=True),
-        sa.Column("note", sa.String(64)),
-    ]
-    if FLAGS[name]:
-        columns += [sa.Column("deleted", FLAGS[name][0])]
-        columns += [sa.Column("deleted_at", sa.DateTime)]
+def _define(name):
+    columns = [build.key("id", sa.String(36)), build.text("note", 64)]
     for link in REFERENCES:
-        if link.child == name:
-            key = sa.ForeignKey(f"{link.parent}.id", ondelete=link.on_delete)
-            keys = [key] if link.on_delete and not shadow else []
-            columns += [sa.Column(link.column, sa.String(36), *keys, index=not shadow)]
-    return sa.Table("shadow_" * shadow + name, METADATA, *columns)
+        if link.child == name and link.on_delete:
+            columns += [
+                build.reference(link.column, f"{link.parent}.id", link.on_delete)
+            ]
+        elif link.child == name:
+            columns += [build.text(link.column, index=True)]
+    return build.table(METADATA, name, *columns, flag=FLAGS[name] and FLAGS[name][0])
 
 
-TABLES = {name: _define(name, shadow=False) for name in reversed(FLAGS)}
-SHADOWS = {n: _define(n, shadow=True) for n in FLAGS if n not in WITHOUT_SHADOW}
+TABLES = {name: _define(name) for name in reversed(FLAGS)}
+SHADOWS = {n: build.shadow(TABLES[n]) for n in FLAGS if n not in WITHOUT_SHADOW}
 
 
 def table_of(key):
@@ -101,14 +96,13 @@ def flags(table, state):
     """Return the columns that put a row of this table into a state."""
     if not FLAGS[table]:
         return {}
-    _, live, flagged = FLAGS[table]
+    live = build.state(TABLES[table], None)
     if state == "revived":  # Services leave the old date.
-        return {"deleted": live}
-    now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
-    return {
-        "deleted": live if state == "live" else flagged,
-        "deleted_at": {"expired": LONG_AGO, "recent": now}.get(state),
-    }
+        return {"deleted": live["deleted"]}
+    if state == "live":
+        return live
+    date = {"expired": LONG_AGO, "recent": build.now()}.get(state)
+    return build.state(TABLES[table], LONG_AGO, FLAGS[table][1]) | {"deleted_at": date}
 
 
 class Maker:
@@ -141,7 +135,7 @@ class Maker:
         ]
 
     def backlog(self, size, *, zones, giants):
-        """Yield free families, chains that need the survey, and rows that stay."""
+        """Yield free families, chains for the collector, and rows that stay."""
         for _ in range(giants):
             yield from self.server("expired", GIANT // 2)
         for _ in range(size):

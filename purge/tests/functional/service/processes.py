@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 
-from purge.tests.functional import base
+from purge.tests.support import base
 
 PURGE_SERVICE = [sys.executable, "-m", "purge.service"]
 DOMAIN_PURGE = "[zone_manager:domain_purge]\nrun_interval = 0.2\n"

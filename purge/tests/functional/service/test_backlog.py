@@ -5,8 +5,8 @@ import sqlalchemy as sa
 from purge.db.engine import precheck, tally
 from purge.service import recent_schema
 from purge.service.storage import Storage
-from purge.tests.functional.base import ADMIN, DatabaseTestCase
-from purge.tests.functional.service.zones import RECORDS, RECORDSETS, ZONES, Zones
+from purge.tests.support.base import ADMIN, DatabaseTestCase
+from purge.tests.support.zones import RECORDS, RECORDSETS, ZONES, Zones
 
 _DELETED = {"deleted": "!0"}
 _LIMIT = 5
@@ -36,10 +36,6 @@ class TestBacklog(DatabaseTestCase):
     def call(self, criterion=_DELETED):
         return self.storage.purge_domains(ADMIN, criterion, _LIMIT)
 
-    def execute(self, statement):
-        with self.engine.begin() as connection:
-            connection.execute(statement)
-
     def assert_finishes(self, counts, *kept):
         self.assertEqual([*counts, 0], [self.call() for _ in range(len(counts) + 1)])
         left = [(it,) for it in sorted([self.live, *map(key, kept)])]
@@ -47,7 +43,7 @@ class TestBacklog(DatabaseTestCase):
             self.assertEqual(left, sorted(self.zones.rows(column)))
 
     def test_a_later_call_repeats_no_count(self):
-        censuses = self.spy(precheck.Precheck, "by_path")
+        prechecks = self.spy(precheck.Precheck, "by_path")
         tallies = self.spy(tally.Counter, "count")
 
         self.assertEqual(_LIMIT, self.call())
@@ -55,8 +51,8 @@ class TestBacklog(DatabaseTestCase):
         self.assertEqual([], tallies)
         with self.engine.connect() as connection:
             is_mariadb = getattr(connection.dialect, "is_mariadb", False)
-        trusts = is_mariadb or self.backend == "postgresql"
-        self.assertEqual(0 if trusts else 1, len(censuses))
+        is_optimistic = is_mariadb or self.backend == "postgresql"
+        self.assertEqual(0 if is_optimistic else 1, len(prechecks))
 
     def test_zones_behind_the_last_one_go_too(self):
         for number in 1, 2:

@@ -21,8 +21,8 @@ from purge.service.coordination import Coordinator
 from purge.service.errors import AlreadyRunning
 from purge.service.settings import Settings
 from purge.service.storage import Storage
-from purge.tests.functional.base import ADMIN, DatabaseTestCase
-from purge.tests.functional.service.zones import (
+from purge.tests.support.base import ADMIN, DatabaseTestCase
+from purge.tests.support.zones import (
     RECORDS,
     RECORDSETS,
     VERSION,

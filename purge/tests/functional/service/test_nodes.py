@@ -14,11 +14,11 @@ from purge.service import rpc
 from purge.service.coordination import ToozCoordinator
 from purge.service.errors import AlreadyRunning
 from purge.service.settings import Settings
-from purge.tests.functional.base import ADMIN
 from purge.tests.functional.service import servers
 from purge.tests.functional.service.processes import DOMAIN_PURGE, ServiceTestCase
-from purge.tests.functional.service.relay import Relay
-from purge.tests.functional.service.zones import Zones
+from purge.tests.support.base import ADMIN
+from purge.tests.support.relay import Relay
+from purge.tests.support.zones import Zones
 
 HALVES = {"0 to 2047", "2048 to 4095"}
 # With this age it finds nothing, which leaves the zones to the other task.
@@ -79,10 +79,7 @@ class TestOneNode(NodesTestCase):
 
     def test_it_outlives_its_broker_and_its_coordinator(self):
         redis = self.useFixture(servers.Redis())
-        relays = [
-            self.useFixture(Relay(server.url, server.PORT))
-            for server in (self.broker, redis)
-        ]
+        relays = [self.enterContext(Relay(it.url)) for it in (self.broker, redis)]
         service = self.start(
             DOMAIN_PURGE
             + self.broker.configuration(relays[0].url)

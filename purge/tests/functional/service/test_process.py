@@ -8,12 +8,12 @@ import sqlalchemy as sa
 
 from purge.db import api
 from purge.example import database as example
-from purge.tests.functional.base import ADMIN
 from purge.tests.functional.dropins.base import NovaTestCase
 from purge.tests.functional.service import third_party
 from purge.tests.functional.service.processes import DOMAIN_PURGE, ServiceTestCase
-from purge.tests.functional.service.relay import Relay
-from purge.tests.functional.service.zones import RECORDS, ZONES, Zones
+from purge.tests.support.base import ADMIN
+from purge.tests.support.relay import Relay
+from purge.tests.support.zones import RECORDS, ZONES, Zones
 
 GENERAL = "database_purge"
 
@@ -24,9 +24,7 @@ class TestOnEachDatabase(ServiceTestCase):
         zones.add("live")
         zones.add("recent", 6.9)
         zones.add_many(3, days=7.1)
-        relay = None
-        if port := {"mysql": 3306, "postgresql": 5432}.get(self.backend):
-            relay = self.useFixture(Relay(self.url, port))
+        relay = None if self.backend == "sqlite" else self.enterContext(Relay(self.url))
         service = self.start(
             DOMAIN_PURGE + "limit = 2\n", "--debug", url=relay and relay.url
         )

@@ -1,4 +1,4 @@
-"""Once a stretch of a table is found free, the next ones go without a census.
+"""Once a key range is found free, the next ones are deleted without a precheck.
 
 Each test puts something unexpected deep into a tidy table.
 """
@@ -13,8 +13,8 @@ import sqlalchemy as sa
 from purge.db import api
 from purge.db.engine import fast_path, precheck
 from purge.profiles import holds, part, reparent
-from purge.tests.functional import base, keeping
-from purge.tests.functional.sketch import OLD, RECENT, SketchTestCase, profile
+from purge.tests.support import base, build
+from purge.tests.support.sketch import OLD, RECENT, SketchTestCase, profile
 
 _VOLUMES = range(300)
 _LIVE = [n for n in _VOLUMES if n % 10 == 0]
@@ -88,7 +88,7 @@ class TidyVolumes(SketchTestCase):
 
 class TestSurprises(TidyVolumes):
     def test_none(self):
-        censuses = self.spy(precheck.Precheck, "by_path")
+        prechecks = self.spy(precheck.Precheck, "by_path")
 
         report = self.purge()
 
@@ -96,7 +96,7 @@ class TestSurprises(TidyVolumes):
         self.assertEqual((3 * len(_EXPIRED), True), (report.total, report.complete))
         with self.engine.connect() as connection:
             if self.backend == "postgresql" or connection.dialect.is_mariadb:
-                self.assertLess(4 * len(censuses), report.transactions)
+                self.assertLess(4 * len(prechecks), report.transactions)
 
     def test_a_live_row_behind_a_cascade(self):
         self.add("snapshots", 1, volume_id=_DEEP)
@@ -198,7 +198,7 @@ class TestSurprises(TidyVolumes):
 
 
 class TestSurprisesByKey(TestSurprises):
-    """As where few rows are expired: each window's keys are read first."""
+    """As where few rows are expired: each key range's keys are read first."""
 
     def setUp(self):
         super().setUp()
@@ -214,7 +214,7 @@ class TestLiveRows(TidyVolumes):
         self.add("hosts", *_EXPIRED, age=OLD)
         self.add("volumes", 1000, age=RECENT, source_id=_DEEP)
         for table in list(self.metadata.tables.values()):
-            keeping.add_shadow(table).create(self.engine)
+            build.shadow(table).create(self.engine)
         self.settings = {"exempt": {"shadow_*": "archived rows"}}
         service = sa.create_engine(self.url, poolclass=sa.NullPool)
         self.free = set()
@@ -272,7 +272,7 @@ class TestRanges(SketchTestCase):
         self.assertLeft(volumes=[150, 199])
         self.assertEqual((198, True), (report.total, report.complete))
 
-    def test_keys_that_are_switched_off_are_not_trusted(self):
+    def test_keys_that_are_switched_off_are_not_relied_on(self):
         switches = {
             "mysql": "SET foreign_key_checks = 0",
             "postgresql": "ALTER TABLE volumes DISABLE TRIGGER ALL",
@@ -290,7 +290,7 @@ class TestRanges(SketchTestCase):
 
 
 class TestNeighbours(SketchTestCase):
-    """The row just past a window is locked, as by the worker that has the next."""
+    """The row just past a key range is locked, as by the worker with the next."""
 
     backends = ("mysql", "postgresql")
     scenarios = [("plain", {"key": ("id",)}), ("pair", {"key": ("shelf", "id")})]

@@ -1,22 +1,18 @@
 """What the tests of archive, export and restore share."""
 
-import contextlib
-import datetime
-import io
 import json
 import pathlib
 
 import fixtures
 import sqlalchemy as sa
 
-from purge.cmd import main
 from purge.db import api
 from purge.profiles.definition import Profile, part
-from purge.tests.functional.base import ADMIN, DatabaseTestCase
+from purge.tests.support import build
+from purge.tests.support.base import ADMIN, DatabaseTestCase
 
-NOW = datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
-OLD = NOW - datetime.timedelta(days=100)
-RECENT = NOW - datetime.timedelta(days=1)
+NOW = build.now()
+OLD, RECENT = build.days_ago(100, NOW), build.days_ago(1, NOW)
 
 PROFILE = Profile(
     name="servers",
@@ -33,17 +29,8 @@ PROFILE = Profile(
 
 
 def soft_deleted(metadata, name, *columns):
-    return sa.Table(
-        name,
-        metadata,
-        sa.Column("id", sa.Integer, primary_key=True),
-        sa.Column("deleted", sa.Integer, default=0),
-        *(
-            sa.Column(f"{it}_at", sa.DateTime)
-            for it in ("deleted", "updated", "created")
-        ),
-        *columns,
-    )
+    columns = build.serial(), *columns
+    return build.table(metadata, name, *columns, dates=build.ALL_DATES, default=0)
 
 
 def servers_schema():
@@ -51,14 +38,14 @@ def servers_schema():
     metadata = sa.MetaData()
 
     def owner():
-        return sa.Column("server_uuid", sa.String(36), sa.ForeignKey("servers.uuid"))
+        return build.reference("server_uuid", "servers.uuid", index=False)
 
     soft_deleted(metadata, "hosts")
     soft_deleted(
         metadata,
         "servers",
-        sa.Column("uuid", sa.String(36), unique=True, nullable=False),
-        sa.Column("name", sa.String(40)),
+        build.text("uuid", unique=True, nullable=False),
+        build.text("name", 40),
         sa.Column("host_id", sa.ForeignKey("hosts.id")),
     )
     soft_deleted(metadata, "extra", owner(), sa.Column("flavor", sa.Text))
@@ -66,49 +53,11 @@ def servers_schema():
     soft_deleted(
         metadata, "events", sa.Column("action_id", sa.ForeignKey("actions.id"))
     )
-    sa.Table(
-        "tags",
-        metadata,
-        sa.Column("server_uuid", sa.String(36), primary_key=True),
-        sa.Column("tag", sa.String(20), primary_key=True),
-    )
+    tag = build.key("server_uuid", sa.String(36)), build.key("tag", sa.String(20))
+    sa.Table("tags", metadata, *tag)
     for name in metadata.tables.keys() - {"tags"}:
-        add_shadow(metadata.tables[name])
+        build.shadow(metadata.tables[name])
     return metadata
-
-
-def add_shadow(table):
-    """Add a shadow with no index but its primary key, and its columns reversed."""
-    columns = (
-        sa.Column(
-            column.name,
-            column.type.copy(),
-            primary_key=column.primary_key,
-            nullable=column.nullable,
-            autoincrement=column.autoincrement,
-        )
-        for column in reversed(table.c.values())
-    )
-    return sa.Table(f"shadow_{table.name}", table.metadata, *columns)
-
-
-def contents(engine):
-    """Return each table's rows as the driver gives them, in a form to compare."""
-    quote = engine.dialect.identifier_preparer.quote
-    with engine.connect() as connection:
-        return {
-            name: sorted(
-                repr(sorted((column, _plain(value)) for column, value in row.items()))
-                for row in connection.exec_driver_sql(
-                    f"SELECT * FROM {quote(name)}", ()
-                ).mappings()
-            )
-            for name in sa.inspect(connection).get_table_names()
-        }
-
-
-def _plain(value):
-    return bytes(value) if isinstance(value, memoryview) else value
 
 
 class KeepingTestCase(DatabaseTestCase):
@@ -123,15 +72,10 @@ class KeepingTestCase(DatabaseTestCase):
     def create(self):
         self.metadata.create_all(self.engine)
 
-    def execute(self, *statements):
-        with self.engine.begin() as connection:
-            for it in statements:
-                connection.execute(sa.text(it) if isinstance(it, str) else it)
-
     def add(self, table, id_, deleted_at=None, **values):
-        flag = {"deleted": id_ if deleted_at else 0, "deleted_at": deleted_at}
-        row = {"id": id_, **flag, **values}
-        self.execute(self.metadata.tables[table].insert().values(row))
+        table = self.metadata.tables[table]
+        row = {"id": id_, **build.state(table, deleted_at, id_), **values}
+        self.execute(table.insert().values(row))
 
     def add_server(self, id_, deleted_at=OLD, *, uuid=None, prefix="", **values):
         """Add a server with one row in each table of its parts, all with its id."""
@@ -153,9 +97,6 @@ class KeepingTestCase(DatabaseTestCase):
         for name in "servers", "extra", "actions", "events":
             self.assertEqual(ids, self.values(prefix + name), prefix + name)
 
-    def contents(self):
-        return contents(self.engine)
-
     def call(self, function, *arguments, **options):
         options = {"engine": self.engine, "profile": self.profile, **options}
         return function(ADMIN, *arguments, **options)
@@ -175,14 +116,7 @@ class KeepingTestCase(DatabaseTestCase):
             "PURGE_TABLE_LIST, EXEMPT_TABLES = list(it.tables), it.exempt\n"
             "LINKS, WHOLE_TABLES = list(it.links), list(it.whole)\n"
         )
-        words = ["--connection", self.url, "--profile", profile, "db", *arguments]
-        with (
-            fixtures.MockPatch("purge.cmd.logs.set_up"),
-            contextlib.redirect_stdout(io.StringIO()) as output,
-            contextlib.redirect_stderr(io.StringIO()) as errors,
-        ):
-            code = main.main(list(map(str, words)))
-        return code, output.getvalue(), errors.getvalue()
+        return self.db_command(profile, *arguments)
 
     def command_json(self, *arguments):
         code, output, errors = self.command(*arguments, "--format", "json")

@@ -14,8 +14,8 @@ from purge.profiles.definition import Kind
 from purge.testing import databases, rows, snapshots
 from purge.testing.model import Model, RowId, per_table
 from purge.testing.scenarios import PerBackend
-from purge.tests.functional import random_schema
-from purge.tests.functional.base import ADMIN
+from purge.tests.support import random_schema
+from purge.tests.support.base import ADMIN
 
 # Seed 183 has parts that own each other.
 _SEEDS = {"sqlite": "170:190", "mysql": "1000:1005", "postgresql": "2004:2009"}

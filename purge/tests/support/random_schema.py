@@ -98,7 +98,7 @@ class Case:
 
 @contextlib.contextmanager
 def temper(seed):
-    """For some seeds, trust each window. That may cost time, but never a row."""
+    """For some seeds, make each batch optimistic. That may cost time, never a row."""
     with contextlib.ExitStack() as stack:
         if seed % 3 == 1:
             # By its range or by its keys, in turn.

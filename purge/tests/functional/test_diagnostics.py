@@ -5,9 +5,9 @@ import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
-from purge.tests.functional import storage
-from purge.tests.functional.base import ADMIN
-from purge.tests.functional.storage import days_ago
+from purge.tests.support import storage
+from purge.tests.support.base import ADMIN
+from purge.tests.support.storage import days_ago
 
 
 class StatusTest(storage.StorageTestCase):
@@ -170,10 +170,7 @@ class ExplainTest(storage.StorageTestCase):
         self.add("volumes", "v0", age=90)
         self.add_all("volumes", chain, age=90)
         volumes = storage.METADATA.tables["volumes"]
-        with self.engine.begin() as connection:
-            connection.execute(
-                volumes.update().filter_by(id="v0").values(source_id="v23")
-            )
+        self.execute(volumes.update().filter_by(id="v0").values(source_id="v23"))
         self.assertTrue(self.explain("volumes", "v0").goes)
         self.add("snapshots", 1, volume_id="v20")
         rows = list(self.explain("volumes", "v0").row.walk())

@@ -1,20 +1,29 @@
-"""A TCP relay on loopback, between a run and its server, that can cut the line."""
+"""A TCP relay on loopback, by which a test cuts the line or takes a server away."""
 
 import contextlib
 import select
 import socket
 import threading
+import urllib.parse
 
 _HOST = "127.0.0.1"
-_PORTS = {"mysql": 3306, "postgresql": 5432}
+_PORTS = {"mysql": 3306, "postgresql": 5432, "rabbit": 5672, "redis": 6379}
 
 
-class Relay:
+class Relay(contextlib.AbstractContextManager):
+    """Its ``url`` leads to the server while ``is_up``."""
+
     def __init__(self, url):
+        parts = urllib.parse.urlsplit(url)
         #: Where new connections go.
-        self.server = url.host, url.port or _PORTS[url.get_backend_name()]
+        self.server = parts.hostname, parts.port or _PORTS[parts.scheme.split("+")[0]]
         self._listener = socket.create_server((_HOST, 0))
-        self.url = url.set(host=_HOST, port=self._listener.getsockname()[1])
+        account, at, _ = parts.netloc.rpartition("@")
+        address = f"{account}{at}{_HOST}:{self._listener.getsockname()[1]}"
+        self.url = parts._replace(netloc=address).geturl()
+        self.is_up = True
+        self._lock = threading.Lock()
+        self._clients = []
         self._plan = None
         self._held = []
         self._threads = []
@@ -34,9 +43,16 @@ class Relay:
         while self._held:
             self._held.pop().set()
 
-    def close(self):
-        with contextlib.suppress(OSError):
-            self._listener.shutdown(socket.SHUT_RDWR)
+    def go_down(self):
+        """Drop every connection, and each new one until ``is_up`` is set again."""
+        with self._lock:
+            self.is_up = False
+            while self._clients:
+                _shut(self._clients.pop())
+
+    def __exit__(self, *_):
+        self.go_down()
+        _shut(self._listener)
         self._listener.close()
         self.deliver()
         for thread in self._threads:
@@ -50,7 +66,13 @@ class Relay:
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
-                self._spawn(self._serve, self._listener.accept()[0])
+                client = self._listener.accept()[0]
+                with self._lock:
+                    if self.is_up:
+                        self._clients.append(client)
+                        self._spawn(self._serve, client)
+                    else:
+                        client.close()
 
     def _serve(self, client):
         with (
@@ -79,3 +101,8 @@ class Relay:
         if how != "never":
             server.sendall(data)
             server.recv(1 << 16)
+
+
+def _shut(end):
+    with contextlib.suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)

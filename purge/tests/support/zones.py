@@ -1,21 +1,21 @@
 """A small database in the shape of Designate's: its keys, flag, types and cascades."""
 
-import datetime
 import uuid
 
 import sqlalchemy as sa
 
+from purge.tests.support import build
+
 METADATA = sa.MetaData()
 
 
-def _table(name, *columns):
-    key = sa.Column("id", sa.CHAR(32), primary_key=True)
-    return sa.Table(name, METADATA, key, sa.Column("created_at", sa.DateTime), *columns)
+def _table(name, *columns, flag=None, **options):
+    first = build.key("id", sa.CHAR(32)), sa.Column("created_at", sa.DateTime)
+    return build.table(METADATA, name, *first, *columns, flag=flag, **options)
 
 
 def _belongs(column, owner, action="CASCADE"):
-    key = sa.ForeignKey(f"{owner}.id", ondelete=action)
-    return sa.Column(column, sa.CHAR(32), key, index=True)
+    return build.reference(column, f"{owner}.id", action)
 
 
 ZONES = _table(
@@ -24,9 +24,11 @@ ZONES = _table(
     sa.Column("tenant_id", sa.String(36)),
     sa.Column("status", sa.Enum("ACTIVE", "DELETED", "ERROR", name="zone_status")),
     sa.Column("shard", sa.SmallInteger, nullable=False),
-    sa.Column("deleted", sa.CHAR(32), nullable=False, server_default="0", index=True),
-    sa.Column("deleted_at", sa.DateTime),
     _belongs("parent_zone_id", "zones", "SET NULL"),
+    flag=sa.CHAR(32),
+    nullable=False,
+    server_default="0",
+    index=True,
 )
 RECORDSETS = _table("recordsets", _belongs("zone_id", "zones"))
 RECORDS = _table(
@@ -64,16 +66,14 @@ class Zones:
         return sorted(name for (name,) in self.rows(ZONES.c.name))
 
     def rows(self, *columns):
-        with self._engine.connect() as connection:
-            return [tuple(row) for row in connection.execute(sa.select(*columns))]
+        return build.select(self._engine, *columns)
 
 
 def _add(connection, name, days, key=None, **values):
     key = key or uuid.uuid4().hex
     zone = {"id": key, "name": name, "shard": int(key[:3], 16), "status": "ACTIVE"}
     if days is not None:
-        now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
-        zone |= {"deleted": key, "deleted_at": now - datetime.timedelta(days)}
+        zone |= build.state(ZONES, build.days_ago(days), key)
     connection.execute(ZONES.insert(), zone | values)
     connection.execute(RECORDSETS.insert(), {"id": key, "zone_id": key})
     connection.execute(

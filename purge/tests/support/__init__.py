@@ -1,0 +1,1 @@
+"""The builders and fixtures that the tests share."""
