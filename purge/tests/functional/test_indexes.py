@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from alembic import migration as alembic_migration
 from alembic import operations
 
-from purge.cmd import main
 from purge.db import api, migration
 from purge.db.indexes import building, needs
 from purge.exception import DatabaseError, InvalidInput, NotAuthorized
@@ -268,10 +267,7 @@ class CommandTest(IndexTestCase):
                 "PURGE_TABLE_LIST = ['notes', 'snapshots', 'volumes']\n"
                 "LINKS = [holds('notes.volume_id', 'volumes.id')]\n"
             )
-        options = "--connection", self.url, "--profile", file.name
-        with contextlib.redirect_stdout(io.StringIO()) as output:
-            code = main.main([*options, "db", "index", *arguments])
-        return code, output.getvalue()
+        return self.db_command(file.name, "index", *arguments)[:2]
 
     def test_the_listing_is_sql_that_works(self):
         code, listing = self.run_command()
