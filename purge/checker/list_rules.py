@@ -8,7 +8,6 @@ from purge.checker import scope
 from purge.checker.findings import Finding, Rule
 from purge.schema import ordering
 from purge.schema.graph import Graph
-from purge.schema.policy import Flag
 
 
 def unlisted_tables(graph: Graph) -> Iterator[Finding]:
@@ -105,7 +104,7 @@ def _where_to_list(graph: Graph, name: str) -> str:
     parents = {link.parent for link in graph.links_from(name)}
     first = next((parent for parent in graph.listed if parent in parents), None)
     place = "PURGE_TABLE_LIST" + (f" before {first}" if first else "")
-    if graph.tables[name].flag is not Flag.ABSENT:
+    if graph.policies[name].has_mark:
         return f"add it to {place}, or to EXEMPT_TABLES with a reason"
     if first:
         return (

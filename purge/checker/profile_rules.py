@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from purge.checker import scope
 from purge.checker.findings import WARNINGS, Finding, Rule
-from purge.profiles.definition import Kind, matches
+from purge.profiles.definition import matches
 from purge.schema import ordering
 from purge.schema.graph import Graph
 
@@ -16,7 +16,7 @@ def whole_cycles(graph: Graph) -> Iterator[Finding]:
     parts = [
         link
         for link in graph.links
-        if link.kind is Kind.PART and {link.child, link.parent} <= names
+        if link.is_part and {link.child, link.parent} <= names
     ]
     downward = [(link.parent, link.child) for link in parts]
     for owner in graph.profile.whole:

@@ -4,25 +4,24 @@ from collections.abc import Iterator
 
 from purge.checker import guessing, scope
 from purge.checker.findings import Finding, Rule
-from purge.profiles.definition import Kind
 from purge.schema import capacity
 from purge.schema.graph import Graph, Link
-from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
 from purge.schema.tables import SHADOW_PREFIX
 
 
 def unreadable_flags(graph: Graph) -> Iterator[Finding]:
     for name in scope.to_be_listed(graph):
-        table = graph.tables[name]
-        if table.flag is Flag.UNREADABLE:
-            type_ = capacity.describe(table.columns[FLAG_COLUMN])
+        policy = graph.policies[name]
+        if policy.has_mark and not policy.is_readable:
+            flag = policy.flag_column
+            type_ = capacity.describe(policy.table.columns[flag])
             yield Finding(
                 Rule.UNREADABLE_FLAG,
                 name,
-                f"{name}.{FLAG_COLUMN} is {type_}, which cannot be read as a flag, so"
+                f"{name}.{flag} is {type_}, which cannot be read as a flag, so"
                 " every row counts as live",
                 "make it a boolean, an integer or a string, or exempt the table",
-                columns=(FLAG_COLUMN,),
+                columns=(flag,),
             )
 
 
@@ -38,7 +37,9 @@ def shadow_mismatches(graph: Graph) -> Iterator[Finding]:
         if shadow is None:
             continue
         for column in dict.fromkeys([*table.columns, *shadow.columns]):
-            loss = capacity.loss(table.columns.get(column), shadow.columns.get(column))
+            loss = capacity.loss(
+                graph.policies[name], column, shadow.columns.get(column)
+            )
             if loss:
                 yield Finding(
                     Rule.SHADOW_MISMATCH,
@@ -79,14 +80,14 @@ def cascades_to_live_rows(graph: Graph) -> Iterator[Finding]:
 def permanent_holds(graph: Graph) -> Iterator[Finding]:
     purgeable, listed = scope.purgeable(graph), scope.to_be_listed(graph)
     for link in _links_to_purged_rows(graph):
-        if link.child in purgeable or link.kind is Kind.REPARENT:
+        if link.child in purgeable or link.reparents:
             continue
-        flag = graph.tables[link.child].flag
+        policy = graph.policies[link.child]
         if link.child not in listed:
             cause, remedy = "is not purged", "list it, and make it a part in LINKS"
-        elif flag is Flag.ABSENT:
+        elif not policy.has_mark:
             cause, remedy = "has no flag and no owner", "make it a part in LINKS"
-        elif flag.readable:
+        elif policy.is_readable:
             cause, remedy = "has no date and no owner", "make it a part in LINKS"
         else:
             continue  # An error already, with a remedy of its own.
@@ -113,19 +114,20 @@ def missing_links(graph: Graph) -> Iterator[Finding]:
 
 def undated_flags(graph: Graph) -> Iterator[Finding]:
     for name in scope.to_be_listed(graph):
-        table = graph.tables[name]
-        if table.flag.readable and not table.dated:
-            date = table.columns.get(DATE_COLUMN)
+        policy = graph.policies[name]
+        if policy.is_readable and not policy.dates:
+            flag, wanted = policy.mark_columns
+            date = policy.table.columns.get(wanted)
             lack = (
-                f"no {DATE_COLUMN}"
+                f"no {wanted}"
                 if date is None
-                else f"its {DATE_COLUMN} is {capacity.describe(date)}"
+                else f"its {wanted} is {capacity.describe(date)}"
             )
             yield Finding(
                 Rule.UNDATED_FLAG,
                 name,
-                f"{name} has a {FLAG_COLUMN} flag but {lack}, so its rows never expire",
-                f"give it a {DATE_COLUMN} of type DateTime; or accept this, if its"
+                f"{name} has a {flag} flag but {lack}, so its rows never expire",
+                f"give it a {wanted} of type DateTime; or accept this, if its"
                 " rows only go as parts",
             )
 
@@ -136,9 +138,9 @@ def _links_to_purged_rows(graph: Graph) -> list[Link]:
 
 
 def _intends_its_action(graph: Graph, link: Link) -> bool:
-    if link.kind is Kind.PART:
-        return link.never_flagged or graph.tables[link.child].flag is Flag.ABSENT
-    return link.kind is Kind.REPARENT and link.on_delete == "SET NULL"
+    if link.is_part:
+        return link.never_flagged or not graph.policies[link.child].has_mark
+    return link.reparents and link.on_delete == "SET NULL"
 
 
 def _about(link: Link, rule: Rule, message: str, remedy: str) -> Finding:

@@ -1,6 +1,5 @@
 """Which tables the rules are about."""
 
-from purge.profiles.definition import Kind
 from purge.schema import ordering
 from purge.schema.graph import Graph
 from purge.schema.tables import SHADOW_PREFIX
@@ -32,11 +31,11 @@ def purgeable(graph: Graph) -> set[str]:
     """Return the tables that can lose rows, on their own account or as parts."""
     names = set(to_be_listed(graph))
     return ordering.reachable(
-        [name for name in names if graph.tables[name].can_expire],
+        [name for name in names if graph.policies[name].can_expire],
         [
             (link.parent, link.child)
             for link in graph.links
-            if link.kind is Kind.PART and link.child in names
+            if link.is_part and link.child in names
         ],
     )
 

@@ -4,7 +4,6 @@ from purge.checker import guessing, reordering, scope
 from purge.profiles.definition import Kind, LinkRule
 from purge.schema import derivation
 from purge.schema.graph import Graph, Link
-from purge.schema.policy import Flag
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
 _ARCHIVED = "holds archived rows"
@@ -20,7 +19,7 @@ def corrected_list(graph: Graph) -> str | None:
         return None
     notes = dict.fromkeys(moved, "  # moved")
     for name in added:
-        flagless = graph.tables[name].flag is Flag.ABSENT
+        flagless = not graph.policies[name].has_mark
         notes[name] = "  # added" + ("; no flag: give it an owner" if flagless else "")
     lines = [f"{_literal(name)},{notes.get(name, '')}" for name in names]
     return _block("PURGE_TABLE_LIST = [", lines, "]")

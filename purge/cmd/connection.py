@@ -1,7 +1,6 @@
 """From the command line and the configuration to an engine that works."""
 
 import contextlib
-import importlib
 import os
 import threading
 from collections.abc import Iterator
@@ -162,8 +161,6 @@ def _try_connecting(engine: sa.Engine, dialect: dialects.Dialect) -> None:
     # accepts and then says nothing.
     attempt = threading.Thread(target=connect, daemon=True)
     attempt.start()
-    # Most commands need the engine next, and a driver takes a while to set up TLS.
-    importlib.import_module("purge.db.jobs")
     attempt.join(urls.CONNECT_SECONDS + 1)
     if attempt.is_alive():
         raise DatabaseError(

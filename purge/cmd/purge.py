@@ -8,6 +8,7 @@ from typing import Any
 from purge.cmd import options, running, signals, summary, targets
 from purge.cmd.config import Configuration
 from purge.db import arguments
+from purge.db.request import Request, Selection
 from purge.report import Report
 
 _PURGE = """\
@@ -84,16 +85,13 @@ def run(args: argparse.Namespace) -> int:
     def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
         from purge.db import jobs
 
-        return jobs.remove(
+        return jobs.delete_rows(
             context,
-            cutoff,
-            args.max_rows,
+            Request(cutoff, args.max_rows, **keywords),
+            Selection(args.tables, where),
             archive=args.archive,
             export=_export_folder(args.export, target),
-            tables=args.tables,
-            where=where,
-            **target.keywords,
-            **keywords,
+            cloud=target.cloud,
         )
 
     with signals.deferred() as stop:

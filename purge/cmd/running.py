@@ -15,7 +15,7 @@ from purge.report import Report
 
 LOG = logging.getLogger(__name__)
 
-#: Takes an admin context, the target, and the keywords that all deleting calls share.
+#: Takes an admin context, the target, and the keywords of a ``Request``.
 Job = Callable[[Any, Target, dict[str, Any]], Report]
 
 
@@ -38,11 +38,12 @@ def run(
         def work(target: Target) -> Report:
             label = f"cell {target.cell}: " if target.cell else ""
             keywords = {
+                "engine": target.engine,
                 "profile": args.profile,
                 "dry_run": args.dry_run,
                 "should_stop": should_stop,
                 "on_progress": listener(label),
-                **dataclasses.asdict(pacing),
+                "pacing": pacing,
             }
             report = job(context.get_admin_context(), target, keywords)
             if report.stopped:

@@ -6,6 +6,7 @@ from typing import Any
 from purge.cmd import options, running, signals, summary, targets
 from purge.cmd.config import Configuration
 from purge.db import arguments
+from purge.db.request import Request
 from purge.report import Report
 
 _DESCRIPTION = """\
@@ -44,8 +45,7 @@ def run(args: argparse.Namespace) -> int:
     def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
         from purge.db.archive.purging import purge_shadows
 
-        keywords["engine"] = target.engine
-        return purge_shadows(context, cutoff, args.max_rows, **keywords)
+        return purge_shadows(context, Request(cutoff, args.max_rows, **keywords))
 
     configuration = Configuration(args.config)
     with signals.deferred() as stop:

@@ -15,7 +15,7 @@ from purge.exception import DatabaseError, InvalidInput, PurgeError
 if TYPE_CHECKING:
     import sqlalchemy as sa
 
-    from purge.db.nova.cells import Cell, CellRows, OtherCells
+    from purge.db.nova.cells import Cell, CellRows, Cloud
 
 LOG = logging.getLogger(__name__)
 
@@ -38,20 +38,9 @@ class Target:
     """One database to work on."""
 
     engine: "sa.Engine"
-    api_engine: "sa.Engine | None" = None
-    cell_id: int | None = None
+    cloud: "Cloud | None" = None
     #: Set only under ``--all-cells``.
     cell: "Cell | None" = None
-    other_cells: "OtherCells | None" = None
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """What a purge or an archive needs to be told of it."""
-        return {
-            "engine": self.engine,
-            "api_engine": self.api_engine,
-            "cell_id": self.cell_id,
-        } | ({} if self.other_cells is None else {"other_cells": self.other_cells})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,13 +74,14 @@ def opened(
 
     url = connection.find_url(given, configuration)
     with contextlib.ExitStack() as stack:
-        api_engine, cell = None, None
+        cloud = None
         if with_api and (api := _open_api(configuration, stack)):
             api_engine, listed = api
             # Filled from --connection itself, a template could match any database.
             cell = cells.by_template(listed, url, _default_url(None, configuration))
+            cloud = cells.Cloud(api_engine, cell.id if cell else None)
         engine = stack.enter_context(connection.opened(url, connections))
-        yield Target(engine, api_engine, cell.id if cell else None)
+        yield Target(engine, cloud)
 
 
 def work_on(
@@ -151,6 +141,7 @@ def _work_on_all_cells(
     connections: int,
 ) -> list[Outcome[T]]:
     from purge.cmd import connection
+    from purge.db.nova import cells
 
     engines: dict[Cell, sa.Engine] = {}
     rows: dict[Cell, CellRows] = {}
@@ -176,7 +167,7 @@ def _work_on_all_cells(
         if cell is None or opening.error:
             return Outcome(cell, error=opening.error)
         others = {other: rows.get(other) for other in listed if other != cell}
-        target = Target(engines[cell], api_engine, cell.id, cell, others)
+        target = Target(engines[cell], cells.Cloud(api_engine, cell.id, others), cell)
         return _attempt(cell, lambda: work(target))
 
     with (

@@ -1,16 +1,24 @@
-"""The public calls. ``docs/reference/api.md`` describes them and their arguments."""
+"""The public calls."""
 
-from typing import Any, Unpack
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from purge.db import arguments, jobs
-from purge.db.archive.purging import purge_shadow_rows
+import sqlalchemy as sa
+
+from purge.db import jobs
+from purge.db.archive import purging
 from purge.db.diagnostics.explaining import explain
 from purge.db.diagnostics.summing import status
 from purge.db.indexes.indexes import create_indexes, drop_indexes, missing_indexes
+from purge.db.nova.cells import Cloud
+from purge.db.request import Request, Selection
 from purge.db.restore.calls import restore, restore_export
 from purge.db.soft_delete.repairing import repair
 from purge.db.soft_delete.soft_deletion import read_parts, soft_delete, undelete
-from purge.report import Report
+from purge.exception import InvalidInput
+from purge.profiles.loading import ProfileSource
+from purge.report import Progress, Report
 
 __all__ = [
     "archive_deleted_rows",
@@ -34,25 +42,147 @@ def purge_deleted_rows(
     context: Any,
     age_in_days: float,
     max_rows: int | None = None,
-    **options: Unpack[jobs.Options],
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    tables: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    archive: bool = False,
+    export: str | os.PathLike[str] | None = None,
+    api_engine: sa.Engine | None = None,
+    cell_id: int | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
 ) -> Report:
-    """Delete, for good, the rows that were soft-deleted ``age_in_days`` ago or more.
+    """Delete, for good, the rows that were soft-deleted some time ago.
 
-    It commits batch by batch.
+    It commits batch by batch, so it cannot run inside the context's open transaction.
+    It prints nothing, and leaves the engine's connections as it found them.
 
-    :raises NotAuthorized: if the context is not an administrator's.
-    :raises InvalidInput: for a bad argument or profile. Nothing was touched.
-    :raises DatabaseError: if the database failed; its ``report`` has what went.
+    :param context: An oslo.context ``RequestContext``, or anything with ``is_admin``.
+    :param age_in_days: How long ago a row must have been deleted. 0 means up to now.
+    :param max_rows: The most expired rows to delete from each table, not counting their
+        parts. None or -1 means no limit.
+    :param engine: The database. The default is oslo.db's global enginefacade.
+    :param profile: A profile's name, module or path. By default it is recognised.
+    :param dry_run: Whether to count the rows and write nothing.
+    :param tables: The only tables whose rows are deleted, with their parts and the
+        expired rows that refer to them.
+    :param where: For each column, a value or a list of values of which a row must have
+        one. None matches NULL.
+    :param archive: Whether to move the rows into their shadow tables.
+    :param export: A folder into which each row is written before it is deleted.
+    :param api_engine: Nova's API database, from which instances are deleted too.
+    :param cell_id: The id that this database has in Nova's ``cell_mappings``.
+    :param should_stop: It is asked between batches, and ends the run by returning true.
+    :param on_progress: It is given a ``Progress`` after each batch.
+    :param batch_size: The rows in each transaction, parts included.
+    :param batch_seconds: Without ``batch_size``, how long a transaction should take.
+    :param max_transaction_rows: The most rows in any transaction.
+    :param sleep: The seconds to pause between transactions.
+    :param max_runtime: The seconds after which the run stops cleanly.
+    :param workers: The connections to use, as far as the engine's pool allows.
+    :param replicas: The URLs of the MySQL replicas whose lag to watch.
+    :param max_lag: The run pauses while a replica lags by more seconds than this.
+    :param max_load: The run pauses while the server runs more statements than this.
+    :param max_pause: The run fails when one pause has lasted this many seconds.
+    :returns: What was deleted and what was held, by table.
+    :raises NotAuthorized: If the context is not an administrator's.
+    :raises InvalidInput: For a bad argument, profile or login. Nothing was touched.
+    :raises DatabaseError: If the database failed. Its ``report`` has what was deleted.
     """
-    return jobs.remove(context, arguments.cutoff(age_in_days), max_rows, **options)
+    request = Request.of(locals())
+    return jobs.delete_rows(
+        context,
+        request,
+        Selection(tables, where),
+        archive=archive,
+        export=export,
+        cloud=None if api_engine is None else Cloud(api_engine, cell_id),
+    )
 
 
 def archive_deleted_rows(
     context: Any,
     age_in_days: float,
     max_rows: int | None = None,
-    **options: Unpack[jobs.Options],
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    tables: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    export: str | os.PathLike[str] | None = None,
+    api_engine: sa.Engine | None = None,
+    cell_id: int | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
 ) -> Report:
-    """Do as ``purge_deleted_rows``, but move the rows into their shadow tables."""
-    cutoff = arguments.cutoff(age_in_days)
-    return jobs.remove(context, cutoff, max_rows, archive=True, **options)
+    """Move into their shadow tables the rows that ``purge_deleted_rows`` would delete.
+
+    The arguments, the result and the errors are those of ``purge_deleted_rows``. Parts
+    that have no shadow table are deleted for good, and reported as ``unarchived``.
+
+    :raises InvalidInput: Also if there are no shadow tables, or one would lose data.
+    """
+    return purge_deleted_rows(**locals(), archive=True)
+
+
+def purge_shadow_rows(
+    context: Any,
+    age_in_days: float,
+    max_rows: int | None = None,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    tables: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
+) -> Report:
+    """Delete, for good, the archived rows that are ``age_in_days`` old or more.
+
+    A row is dated by ``deleted_at``, else ``updated_at``, else ``created_at``. It stays
+    for as long as its archived owner does. The result, the errors and the arguments are
+    those of ``purge_deleted_rows``, except for these.
+
+    :param max_rows: The most rows to delete from each shadow table, parts included.
+    :param tables: It must be left out.
+    :param where: It must be left out.
+    """
+    request = Request.of(locals())
+    if tables is not None or where:
+        raise InvalidInput("shadow tables are purged by date; omit tables and where")
+    return purging.purge_shadows(context, request)

@@ -57,13 +57,10 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"did you mean {close[0]!r}?" if close else "check its spelling"
 
 
-def table_names(tables: Any) -> list[str]:
-    """Return the tables named. None means all, which an empty list must never."""
-    if tables is None:
-        return []
-    if isinstance(tables, str) or not tables:
+def table_names(tables: Any) -> None:
+    """Refuse an empty list, which must never come to mean all tables as None does."""
+    if isinstance(tables, str) or (tables is not None and not tables):
         raise InvalidInput(
             f"tables must be a list of table names, or None for all,"
             f" not {_shown(tables)}"
         )
-    return list(tables)

@@ -1,14 +1,29 @@
-"""Decides between batches whether a run goes on, and tells the caller how it goes."""
+"""What happens between batches: stopping, pausing, sizing, and trying again."""
 
 import contextlib
+import logging
+import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
+from purge.db.connection.session import Conflict, Session, TooLarge
+from purge.db.dialects.base import Dialect
+from purge.db.request import Pacing
 from purge.exception import DatabaseError
 from purge.report import BaseReport, Progress
 
+if TYPE_CHECKING:
+    from purge.db.throttle import Throttle
+
+LOG = logging.getLogger(__name__)
+T = TypeVar("T")
+
 _POLL_SECONDS = 0.05
+_FIRST_BATCH = 2500
+_SMALLEST_BATCH = 50
+_MOST_GROWTH = 2
 
 
 class Stopped(Exception):
@@ -19,6 +34,8 @@ class Stopped(Exception):
 
 
 class Control:
+    """Decides whether a run continues, and tells the caller of its progress."""
+
     def __init__(
         self,
         report: BaseReport | None = None,
@@ -34,6 +51,7 @@ class Control:
         self._on_progress = on_progress
         self._aborted = False
         self._telling = threading.Lock()
+        self._warning = threading.Lock()
         #: The share of the run that is done.
         self.done = 0.0
 
@@ -53,6 +71,13 @@ class Control:
             raise
         finally:
             self._report.seconds = self.elapsed
+
+    def warn(self, warning: str) -> None:
+        """Log a warning and add it to the report, unless it is there already."""
+        with self._warning:
+            if warning not in self._report.warnings:
+                LOG.warning("%s", warning)
+                self._report.warnings.append(warning)
 
     def abort(self) -> None:
         """Stop the other workers, since one has failed."""
@@ -84,3 +109,113 @@ class Control:
             with self._telling:
                 rows = 0 if self._is_dry else self._report.total
                 self._on_progress(Progress(activity, detail, rows, self.done))
+
+
+class BatchSizer:
+    """Sizes batches so that each transaction takes about the target time."""
+
+    def __init__(self, pacing: Pacing) -> None:
+        self._pacing = pacing
+        #: The hard limit of a transaction. A server that refuses one lowers it.
+        self.limit = pacing.max_transaction_rows
+        self.restart()
+
+    def restart(self, *, scans: bool = False) -> None:
+        """Start afresh for other work.
+
+        Where each batch ``scans`` a table that lacks an index, a smaller batch
+        takes no less time, and only makes for more scans.
+        """
+        self._size = self._pacing.batch_size or _FIRST_BATCH
+        self._smallest = self.limit if scans else _SMALLEST_BATCH
+        self._quickest = math.inf
+        self._has_shrunk = False
+
+    @property
+    def size(self) -> int:
+        """The number of rows to aim for."""
+        return min(self._size, self.limit)
+
+    @property
+    def ceiling(self) -> int:
+        """The most rows to accept in a batch that came out larger than was aimed."""
+        leeway = 1 if self._pacing.batch_size else _MOST_GROWTH
+        return min(self._size * leeway, self.limit)
+
+    def observe(self, rows: int, seconds: float) -> None:
+        self._quickest = min(self._quickest, seconds)
+        self._has_shrunk |= self._size <= _SMALLEST_BATCH
+        target = self._pacing.batch_seconds
+        if self._has_shrunk:
+            # Over a slow line, the round trips alone can outlast the target.
+            target = max(target, 2 * self._quickest)
+        # A small, quick batch is mostly overhead, and says nothing of a full one.
+        if self._pacing.batch_size or (rows < self.size / 2 and seconds < target):
+            return
+        fitting = int(rows * target / max(seconds, 1e-6))
+        self._size = min(max(fitting, self._smallest), self.size * _MOST_GROWTH)
+
+    def refused(self, rows: int) -> None:
+        """Note that the server found a transaction of this many rows too large."""
+        self.limit = max(1, min(self.limit, rows // 2))
+
+
+class BatchLimiter:
+    """Says when a run's next transaction may start, and how large it may be."""
+
+    def __init__(
+        self, pacing: Pacing, dialect: Dialect, control: Control, throttle: "Throttle"
+    ) -> None:
+        self.sizer = BatchSizer(pacing)
+        self._sleep = pacing.sleep
+        self._dialect = dialect
+        self._control = control
+        self._throttle = throttle
+        self._last_seconds: float | None = None
+
+    def wait(self, session: Session) -> None:
+        # Before a batch and not after it, so that a stop finds its rows recorded and
+        # a run does not end with a sleep.
+        if self._last_seconds is not None:
+            rest = self._dialect.rest_after(self._last_seconds)
+            self._control.wait(max(self._sleep, rest))
+        self._throttle.wait(session)
+
+    def committed(self, rows: int, seconds: float) -> None:
+        self.sizer.observe(rows, seconds)
+        self._last_seconds = seconds
+
+    def refused(
+        self, table: str, rows: int, error: TooLarge, *, is_smallest: bool
+    ) -> None:
+        """Keep to smaller transactions from now on, or fail if there are none."""
+        if is_smallest:
+            raise DatabaseError(
+                f"the server refuses even the smallest transaction on {table}"
+                f" ({error}); raise that limit of the server"
+            ) from error
+        self.sizer.refused(rows)
+
+
+def split_and_retry(
+    items: Sequence[T],
+    attempt: Callable[[Sequence[T]], None],
+    give_up: Callable[[T, Exception], None],
+    errors: tuple[type[Exception], ...] = (Conflict,),
+) -> None:
+    """Try a batch, and then its halves, until only the items to blame are left.
+
+    :param attempt: Does a batch in one transaction, or raises and changes nothing.
+    :param give_up: Is told of each item that fails on its own, with its error.
+    :param errors: The errors that split a batch. Any other ends the run.
+    """
+    try:
+        attempt(items)
+        return
+    except errors as error:
+        if len(items) == 1:
+            give_up(items[0], error)
+            return
+    middle = len(items) // 2
+    for half in items[:middle], items[middle:]:
+        split_and_retry(half, attempt, give_up, errors)

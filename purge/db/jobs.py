@@ -1,59 +1,58 @@
-"""Puts a purge or an archive together from the engine and its variations."""
+"""Puts a purge or an archive together from the engine and its hooks."""
 
-import datetime
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
-import sqlalchemy as sa
-
-from purge.db.engine import runner
+from purge.db import nova
+from purge.db.engine.hooks import DeleteHook
+from purge.db.engine.run import Run
+from purge.db.request import EVERYTHING, Request, Selection
 from purge.report import Report
+from purge.schema.tables import Schema
 
 if TYPE_CHECKING:
-    from purge.db.nova.cells import OtherCells
+    from purge.db.nova.cells import Cloud
 
 
-class Options(runner.Options, total=False):
-    export: str | os.PathLike[str] | None
-    api_engine: sa.Engine | None
-    cell_id: int | None
-
-
-def remove(
+def delete_rows(
     context: Any,
-    cutoff: datetime.datetime,
-    max_rows: int | None,
-    variations: Sequence[runner.Variation] = (),
+    request: Request,
+    selection: Selection = EVERYTHING,
     *,
     archive: bool = False,
     export: str | os.PathLike[str] | None = None,
-    api_engine: sa.Engine | None = None,
-    cell_id: int | None = None,
-    other_cells: "OtherCells | None" = None,
-    **options: Unpack[runner.Options],
+    cloud: "Cloud | None" = None,
+    more_hooks: Sequence[Callable[[Run], DeleteHook]] = (),
+    read_schema: Callable[[Run], Schema] | None = None,
 ) -> Report:
-    variations = list(variations)
-    # Each is imported only if it is used, for the sake of start-up.
-    if archive:
-        from purge.db.archive.archiving import Archiving
+    """Run a purge or an archive.
 
-        variations.append(Archiving())
-    if export is not None:
-        from purge.db.export.exporting import Exporting
+    :param archive: Whether to copy the rows into their shadow tables.
+    :param export: The folder into which to write the rows.
+    :param cloud: Nova's API database, from which to delete the instances' rows too.
+    :param more_hooks: Each makes a further hook for the run.
+    :param read_schema: See ``Run.open``.
+    """
+    run = Run(context, request)
+    with run.reporting():
+        run.select(run.open(read_schema), selection)
+        hooks = [make(run) for make in more_hooks]
+        # Each feature is imported only if it is used, for the sake of start-up time.
+        if archive:
+            from purge.db.archive.archiving import archive_hook
 
-        variations.append(Exporting(export))
-    # Last, since it commits: no other sink may fail after it.
-    if api_engine is not None:
-        from purge.db.nova.cleanup import ApiDatabaseCleanup
+            hooks.append(run.enter(archive_hook(run)))
+        if export is not None:
+            from purge.db.export.exporting import export_hook
 
-        variations.append(ApiDatabaseCleanup(api_engine, cell_id, other_cells))
-    report = runner.run(context, cutoff, max_rows, variations, **options)
-    is_nova = {"instances", "instance_system_metadata"} <= report.tables.keys()
-    if is_nova and api_engine is None and report.tables["instances"].purged:
-        runner.warn(
-            report,
-            "no API database is named, so these instances' mappings and request specs"
-            " stay there for good; set [api_database] connection, or pass api_engine",
-        )
-    return report
+            hooks.append(run.enter(export_hook(run, export)))
+        # This hook commits in another database, so no other may fail after it.
+        if cloud is not None:
+            from purge.db.nova.cleanup import api_database_hook
+
+            hooks.append(run.enter(api_database_hook(run, cloud)))
+        run.delete(hooks)
+    if cloud is None:
+        nova.warn_of_orphans(run)
+    return run.report

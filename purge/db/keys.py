@@ -1,10 +1,17 @@
-"""Reads the key by which a person or a caller names one row."""
+"""Reads the key by which a person or a caller names one row, and finds that row."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from purge.db import arguments, filters
-from purge.exception import InvalidInput
+import sqlalchemy as sa
+
+from purge.db import arguments
+from purge.db.dialects.base import Query
+from purge.db.sql import TableRef
+from purge.exception import InvalidInput, RowNotFound
+from purge.schema import columns
+from purge.schema.predicates import Condition
 from purge.schema.tables import Schema, Table
 
 #: The value that each of some columns must have.
@@ -86,7 +93,7 @@ def _typed(table: Table, values: Mapping[str, object]) -> Key:
     return {
         name: value
         if isinstance(value, bytes)
-        else filters.typed(table.sql.c[name], value)
+        else columns.typed(table.sql.c[name], value)
         for name, value in values.items()
     }
 
@@ -102,3 +109,38 @@ def _advice(table: Table) -> str:
     if len(table.key) != 1:
         ways.append(describe(dict.fromkeys(table.key or ["COLUMN"], "VALUE")))
     return f"name the row by {' or '.join(ways)}"
+
+
+def one_row(
+    read: Callable[[Query], Sequence[Any]],
+    rows: TableRef,
+    key: object,
+    alike: Sequence[str] = (),
+) -> Condition:
+    """Return a condition for the row. Rows equal in the ``alike`` columns are one."""
+    meanings = readings(rows.table, key)
+    query: Query = (
+        sa.select(sa.literal_column("1"))
+        .select_from(rows.sql)
+        .group_by(*rows.columns(tuple(alike)))
+        .limit(2)
+    )
+    for reading in meanings:
+        matches = sa.and_(*(rows.sql.c[name] == it for name, it in reading.items()))
+        found = read(query.where(matches))
+        if len(found) > 1:
+            raise InvalidInput(
+                f"several rows of {rows.name} have {describe(reading)[:200]};"
+                " name one by its key, or by more columns"
+            )
+        if found:
+            return matches
+    tried = " or ".join(describe(reading)[:200] for reading in meanings)
+    raise RowNotFound(
+        f"{rows.name} has no row with {tried}; check the key, or look in an archive"
+        " if it has been purged"
+    )
+
+
+def vanished(rows: TableRef) -> RowNotFound:
+    return RowNotFound(f"the row of {rows.name} has just been removed by another run")

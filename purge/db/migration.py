@@ -11,10 +11,10 @@ from alembic import op
 
 from purge.db import dialects
 from purge.db.dialects import indexing
-from purge.db.indexes import building, needs
+from purge.db.indexes import building
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
-from purge.schema import discovery, reflection
+from purge.schema import discovery, missing_indexes, reflection
 from purge.schema.tables import Columns, Table
 
 __all__ = ["create_index", "create_missing_indexes", "drop_index"]
@@ -29,12 +29,12 @@ def create_missing_indexes(profile: ProfileSource | None = None) -> None:
 
     def does_not_count(table: Table, name: str, columns: Columns) -> bool:
         is_broken = indexing.HalfBuilt(table.name, name, columns) in broken
-        return is_broken or name == needs.own_name(table.sql.name, columns)
+        return is_broken or name == missing_indexes.own_name(table.sql.name, columns)
 
     schema = dialects.for_url(url).read_schema(connection)
     chosen = None if profile is None else load_profile(profile)
     graph = discovery.graph_of(building.without(schema, does_not_count), chosen)
-    for need in needs.find(graph):
+    for need in missing_indexes.find(graph):
         if need.table.sql.schema is None:
             _change(need.table, need.columns, wanted=True)
 
@@ -50,10 +50,10 @@ def drop_index(table: str, columns: Sequence[str]) -> None:
 
 
 def _change(table: Table, columns: Columns, *, wanted: bool) -> None:
-    name = needs.conventional_name(table.name, columns)
+    name = missing_indexes.conventional_name(table.name, columns)
     building.apply(op.get_bind(), building.Change(table, name, columns, wanted))
     if wanted:
-        replaced = needs.own_name(table.name, columns)
+        replaced = missing_indexes.own_name(table.name, columns)
         building.apply(op.get_bind(), building.Change(table, replaced, columns, False))
 
 

@@ -1,18 +1,64 @@
-"""Opens a database for a call that needs its rules, and removes nothing."""
+"""Who may call, and how a call that deletes nothing opens its database."""
 
 import contextlib
 import datetime
 from collections.abc import Iterator
+from typing import Any
 
 import sqlalchemy as sa
 
 from purge.db import dialects
 from purge.db.batching import Control
-from purge.db.conditions import Rules
+from purge.db.conditions import Scope
 from purge.db.connection.session import Session
 from purge.db.plan import Plan
+from purge.db.request import Selection
+from purge.exception import InvalidInput, NotAuthorized
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery
+
+
+def engine_for(context: Any, engine: sa.Engine | None) -> sa.Engine:
+    """Return the engine for a call that runs transactions of its own.
+
+    :raises NotAuthorized: If the context is not an administrator's.
+    :raises InvalidInput: If the context has a transaction open.
+    """
+    require_admin(context)
+    require_no_transaction(context)
+    return engine or global_engine()
+
+
+def require_no_transaction(context: Any) -> None:
+    if open_transaction(context) is not None:
+        raise InvalidInput(
+            "this call commits batch by batch, and cannot run inside the context's open"
+            " transaction; call it outside any reader or writer block"
+        )
+
+
+def require_admin(context: Any) -> None:
+    if not getattr(context, "is_admin", False):
+        raise NotAuthorized("this is for administrators; pass an admin context")
+
+
+def open_transaction(context: object) -> object:
+    """Return the transaction that oslo.db's enginefacade keeps on a context, if any."""
+    return getattr(getattr(context, "_enginefacade_context", None), "current", None)
+
+
+def global_engine() -> sa.Engine:
+    from oslo_db import exception
+    from oslo_db.sqlalchemy import enginefacade
+
+    try:
+        engine: sa.Engine = enginefacade.writer.get_engine()
+    except exception.CantStartEngineError:
+        raise InvalidInput(
+            "oslo.db's global enginefacade has no connection; configure it, or pass"
+            " engine="
+        ) from None
+    return engine
 
 
 @contextlib.contextmanager
@@ -21,18 +67,19 @@ def opened(
     profile: ProfileSource | None,
     cutoff: datetime.datetime,
     control: Control,
-) -> Iterator[tuple[Session, Rules]]:
-    """Yield a session, and the rules of a purge without filters."""
+) -> Iterator[tuple[Session, Scope]]:
+    """Yield a session, and the scope of a purge without filters."""
     chosen = None if profile is None else load_profile(profile)
     dialect = dialects.for_url(engine.url)
     with Session(engine, dialect, control.wait) as session:
         graph = discovery.graph_of(session.read(dialect.read_schema), chosen)
-        yield session, Rules(Plan(graph), dialect, cutoff)
+        yield session, Scope.of(Plan(graph), dialect, cutoff)
 
 
-def with_every_table(rules: Rules) -> Rules:
-    """Return the rules of a purge that names the on-request tables too."""
-    graph = rules.plan.graph
-    names = [n for n in graph.listed if graph.tables[n].flag.readable]
-    names = [name for name in names if name not in graph.unsafe]
-    return Rules(Plan(graph, names), rules.dialect, rules.cutoff)
+def with_every_table(scope: Scope) -> Scope:
+    """Return the scope of a purge that names the on-request tables too."""
+    graph = scope.plan.graph
+    safe = (name for name in graph.listed if name not in graph.unsafe)
+    names = [name for name in safe if graph.policies[name].is_readable]
+    plan = Plan(graph, Selection(names or None))
+    return Scope.of(plan, scope.dialect, scope.conditions.cutoff)

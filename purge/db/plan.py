@@ -1,39 +1,44 @@
-"""What a run may touch, and in which order. Pure: no SQL and no I/O."""
+"""Which tables and links a run uses, and in which order. There is no SQL and no I/O."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator
 
-from purge.db import arguments, filters
+from purge.db import arguments
+from purge.db.request import EVERYTHING, Selection
 from purge.exception import InvalidInput
-from purge.profiles.definition import KeepRule, Kind
-from purge.schema import ordering, policy
+from purge.schema import columns, ordering
 from purge.schema.graph import Graph, Link
+from purge.schema.predicates import Filter
 from purge.schema.tables import Columns
 
 #: Links that lead from a table down to rows that refer to it, level by level.
 Path = tuple[Link, ...]
-#: For each column, the values of which a row must have one.
-Filter = dict[str, list[object]]
 
 
 class Plan:
-    def __init__(
-        self,
-        graph: Graph,
-        tables: Sequence[str] = (),
-        where: Mapping[str, object] | None = None,
-    ) -> None:
+    def __init__(self, graph: Graph, selection: Selection = EVERYTHING) -> None:
+        """Plan a run.
+
+        :raises InvalidInput: If the selection names what the graph lacks.
+        """
         self.graph = graph
+        self.selection = selection
         self.tables = graph.tables
-        for name in tables:
-            self._require_listed(name)
+        self.policies = graph.policies | {
+            name: graph.policies[name].by_dates(dates)
+            for name, dates in selection.dated_by.items()
+            if name in graph.policies
+        }
+        named = selection.tables or ()
+        for name in named:
+            self._require_purgeable(name)
         #: The tables that may lose rows, if only as parts.
         self.purgeable = [
             name
             for name in graph.listed
             if name not in graph.unsafe
-            and (name in tables or name not in graph.profile.on_request)
+            and (name in named or name not in graph.profile.on_request)
         ]
-        #: The purgeable tables, children first, those of a cycle together.
+        #: The purgeable tables, children first, with those of a cycle together.
         self.groups = ordering.children_first(
             self.purgeable, [(link.child, link.parent) for link in graph.links]
         )
@@ -41,30 +46,39 @@ class Plan:
         self._links_to = {name: graph.links_to(name) for name in self.tables}
         #: The part links on the way from each whole owner down to its parts.
         self.whole_links = self._whole_links()
-        #: The tables whose rows may go on their own account, each with its filter.
-        self.selected = self._selected(tables, where or {})
+        #: The tables whose rows may be deleted without an owner, each with its filter.
+        self.selected = self._selected()
+
+    # What each link does
 
     def links_to(self, table: str) -> list[Link]:
         return self._links_to[table]
 
-    def is_leaf(self, table: str) -> bool:
-        return not self._links_to[table]
+    def cascades(self, link: Link) -> bool:
+        """Tell whether this run deletes parts with their owner along a link."""
+        return link.is_part and link.child in self._group_of
 
-    def can_carry(self, link: Link) -> bool:
-        """Whether rows can go with their owner along this link."""
-        return link.kind is Kind.PART and link.child in self._group_of
-
-    def descends(self, link: Link) -> bool:
-        """Whether a link carries parts, and can be followed without going round."""
-        return self.can_carry(link) and not self.is_cyclic(link)
+    def ignores_mark(self, link: Link) -> bool:
+        """Tell whether even a part that is not marked deleted follows its owner."""
+        return link.never_flagged or not self.policies[link.child].has_mark
 
     def is_cyclic(self, link: Link) -> bool:
         return link.parent in self._group_of.get(link.child, ())
 
-    def may_be_bound(self, link: Link) -> bool:
-        """Whether a part by this link may have to stay for a whole owner by another."""
+    def descends(self, link: Link) -> bool:
+        """Tell whether a link cascades, and can be followed without going round."""
+        return self.cascades(link) and not self.is_cyclic(link)
+
+    def may_have_whole_owner(self, link: Link) -> bool:
+        """Tell whether a part by this link may also belong to a whole owner."""
         is_whole = link in self.whole_links
         return not is_whole and any(k.child == link.child for k in self.whole_links)
+
+    # What lies around each table
+
+    def is_leaf(self, table: str) -> bool:
+        """Tell whether nothing can refer to a table's rows."""
+        return not self._links_to[table]
 
     def paths_below(self, table: str, avoiding: Collection[str] = ()) -> Iterator[Path]:
         """Yield the way to each part of a table, and to whatever refers to one."""
@@ -82,7 +96,7 @@ class Plan:
         above = ordering.reachable([table], edges) - {table}
         return above.intersection(self.graph.profile.whole)
 
-    def sweep_order(self) -> list[str]:
+    def scan_order(self) -> list[str]:
         """Return the selected tables children first, but whole owners before parts.
 
         A whole owner takes its parts along, which leaves their tables less to do.
@@ -99,46 +113,24 @@ class Plan:
     def identity(self, table: str) -> Columns:
         """Return the columns that tell a table's rows apart.
 
-        Without a key these are all the columns that decide a row's fate, so that
-        rows which cannot be told apart share it.
+        Without a key, these are all the columns that decide a row's fate. Rows that
+        cannot be told apart then share that fate.
         """
-        found = self.tables[table]
-        if found.key:
-            return found.key
-        return _distinct(
-            [policy.FLAG_COLUMN] if found.flag.readable else [],
-            [policy.DATE_COLUMN] if found.can_expire else [],
-            self.keep(table),
-            *([*rule.where, rule.joins[0].on[1]] for rule in self.keep_rules(table)),
+        return self.tables[table].key or _distinct(
+            self.policies[table].deciding_columns,
             self.selected.get(table, ()),
             *(link.parent_columns for link in self.links_to(table)),
             *(link.columns for link in self.graph.links_from(table)),
         )
 
-    def handle(self, table: str) -> Columns:
+    def key_columns(self, table: str) -> Columns:
         """Return a table's identity, then the other columns that rows refer to."""
         referred = (link.parent_columns for link in self.links_to(table))
         return _distinct(self.identity(table), *referred)
 
-    def keep(self, table: str) -> Filter:
-        """Return the KEEP_ROWS rules of a table, as far as this release has them."""
-        found = self.tables[table]
-        return {
-            name: [filters.typed(found.sql.c[name], value) for value in values]
-            for name, values in self.graph.profile.keep.get(table, {}).items()
-            if name in found.columns
-        }
-
-    def keep_rules(self, table: str) -> list[KeepRule]:
-        return [rule for rule in self.graph.keep_rules if rule.table == table]
-
     def _whole_links(self) -> list[Link]:
         listed = self.graph.listed
-        parts = [
-            link
-            for link in self.graph.links
-            if link.kind is Kind.PART and link.child in listed
-        ]
+        parts = [k for k in self.graph.links if k.is_part and k.child in listed]
         down = [(link.parent, link.child) for link in parts]
         owners = (name for name in self.graph.profile.whole if name in listed)
         below = ordering.reachable(owners, down)
@@ -151,7 +143,9 @@ class Plan:
                 )
         return links
 
-    def _require_listed(self, name: str) -> None:
+    # The selection
+
+    def _require_purgeable(self, name: str) -> None:
         profile = self.graph.profile
         if name not in self.tables:
             remedy = arguments.suggestion(name, self.graph.listed)
@@ -164,21 +158,20 @@ class Plan:
             )
         if hazard := self.graph.unsafe.get(name):
             raise InvalidInput(f"table {name} is not safe to purge: {hazard}")
-        if not self.tables[name].flag.readable:
+        if not self.policies[name].is_readable and not self.selection.force:
             raise InvalidInput(
                 f"rows of table {name!r} have no deleted flag and go only with their"
                 " owner; name the owner's table"
             )
 
-    def _selected(
-        self, named: Sequence[str], where: Mapping[str, object]
-    ) -> dict[str, Filter]:
-        flagged = [name for name in self.purgeable if self.tables[name].flag.readable]
-        names = named or [n for n in flagged if self.tables[n].has_columns((*where,))]
+    def _selected(self) -> dict[str, Filter]:
+        named, where = self.selection.tables or (), self.selection.where or {}
+        marked = [name for name in self.purgeable if self.policies[name].is_readable]
+        names = named or [n for n in marked if self.tables[n].has_columns((*where,))]
         for name in named:
             self._require_columns(f"table {name!r} has no", [name], where)
         if where and not names:
-            self._require_columns("no table to purge has a", flagged, where)
+            self._require_columns("no table to purge has a", marked, where)
             raise InvalidInput(
                 f"no table to purge has all of the columns {', '.join(where)};"
                 " filter on fewer"
@@ -186,7 +179,7 @@ class Plan:
         return {
             name: {
                 column: [
-                    filters.typed(self.tables[name].sql.c[column], value)
+                    columns.typed(self.tables[name].sql.c[column], value)
                     for value in _as_list(values)
                 ]
                 for column, values in where.items()
@@ -195,10 +188,10 @@ class Plan:
         }
 
     def _require_columns(
-        self, subject: str, tables: Iterable[str], columns: Iterable[str]
+        self, subject: str, tables: Iterable[str], wanted: Iterable[str]
     ) -> None:
         known = {column for name in tables for column in self.tables[name].columns}
-        for column in columns:
+        for column in wanted:
             if column not in known:
                 remedy = arguments.suggestion(column, known)
                 raise InvalidInput(f"{subject} column {column!r}; {remedy}")

@@ -1,25 +1,35 @@
-"""How large a batch is, and how long a run may take."""
+"""What a caller asks of a run, validated before anything is touched.
+
+The command line reads this module to build its help, so it imports nothing heavy.
+"""
 
 import dataclasses
+import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 from purge.db import arguments
 from purge.exception import InvalidInput
+from purge.report import Progress
+
+if TYPE_CHECKING:
+    import sqlalchemy as sa
+
+    from purge.db.sql import TableRef
+    from purge.profiles.loading import ProfileSource
+    from purge.schema.predicates import Condition
 
 #: The lag to tolerate where replicas are named. MySQL counts it in whole seconds.
 DEFAULT_LAG = 1.5
 
-_FIRST_BATCH = 2500
-_SMALLEST_BATCH = 50
-_MOST_GROWTH = 2
 _MOST_WORKERS = 32
 _A_DAY = 86_400
 
 
 @dataclasses.dataclass(frozen=True)
 class Pacing:
-    """The settings that change how a run goes, and never what it removes."""
+    """The settings that change how fast a run is, and never what it deletes."""
 
     #: Rows in a transaction, parts included. None: as many as fit ``batch_seconds``.
     batch_size: int | None = None
@@ -55,51 +65,66 @@ class Pacing:
         arguments.count("max_load", self.max_load)
         arguments.number("max_pause", self.max_pause, 0, math.inf)
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """Gather the pacing from the arguments of a public function, by their names."""
+        return cls(**_fields(cls, keywords))
 
-class Pacer:
-    """Sizes batches so that each transaction takes about the target time."""
 
-    def __init__(self, pacing: Pacing) -> None:
-        self._pacing = pacing
-        #: The hard limit of a transaction. A server that refuses one lowers it.
-        self.limit = pacing.max_transaction_rows
-        self.restart()
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Which rows a run is to delete. Their parts follow. The default is all expired."""
 
-    def restart(self, *, scans: bool = False) -> None:
-        """Start afresh for other work.
+    #: The tables whose rows are deleted without an owner. None stands for all.
+    tables: Sequence[str] | None = None
+    #: For each column, a value or a list of values of which those rows must have one.
+    where: Mapping[str, object] | None = None
+    #: A further condition on those rows.
+    condition: "Callable[[TableRef], Condition] | None" = None
+    #: Whether the expired rows that merely refer to those rows stay, and hold them.
+    parts_only: bool = False
+    #: Whether those rows count as expired even if they are live.
+    force: bool = False
+    #: Tables whose rows expire whatever their flags say, by the first of these dates.
+    dated_by: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
-        Where each batch ``scans`` a table that lacks an index, a smaller batch
-        takes no less time, and only makes for more scans.
-        """
-        self._size = self._pacing.batch_size or _FIRST_BATCH
-        self._smallest = self.limit if scans else _SMALLEST_BATCH
-        self._quickest = math.inf
-        self._has_shrunk = False
+    def __post_init__(self) -> None:
+        arguments.table_names(self.tables)
+
+
+EVERYTHING = Selection()
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The options of one run. ``api.purge_deleted_rows`` explains each."""
+
+    cutoff: datetime.datetime
+    max_rows: int | None = None
+    engine: "sa.Engine | None" = None
+    profile: "ProfileSource | None" = None
+    dry_run: bool = False
+    should_stop: Callable[[], bool] | None = None
+    on_progress: Callable[[Progress], None] | None = None
+    pacing: Pacing = dataclasses.field(default_factory=Pacing)
+
+    def __post_init__(self) -> None:
+        arguments.row_limit(self.max_rows)
+        # The dialects compare it with dates that have no zone.
+        object.__setattr__(self, "cutoff", self.cutoff.astimezone(datetime.UTC))
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """Gather a request from the arguments of a public function, by their names."""
+        cutoff = arguments.cutoff(keywords["age_in_days"])
+        return cls(cutoff, pacing=Pacing.of(keywords), **_fields(cls, keywords))
 
     @property
-    def size(self) -> int:
-        """The number of rows to aim for."""
-        return min(self._size, self.limit)
+    def limit(self) -> int | None:
+        """``max_rows``, with None for no limit."""
+        return arguments.row_limit(self.max_rows)
 
-    @property
-    def ceiling(self) -> int:
-        """The most rows to accept in a batch that came out larger than was aimed."""
-        leeway = 1 if self._pacing.batch_size else _MOST_GROWTH
-        return min(self._size * leeway, self.limit)
 
-    def observe(self, rows: int, seconds: float) -> None:
-        self._quickest = min(self._quickest, seconds)
-        self._has_shrunk |= self._size <= _SMALLEST_BATCH
-        target = self._pacing.batch_seconds
-        if self._has_shrunk:
-            # Over a slow line, the round trips alone can outlast the target.
-            target = max(target, 2 * self._quickest)
-        # A small, quick batch is mostly overhead, and says nothing of a full one.
-        if self._pacing.batch_size or (rows < self.size / 2 and seconds < target):
-            return
-        fitting = int(rows * target / max(seconds, 1e-6))
-        self._size = min(max(fitting, self._smallest), self.size * _MOST_GROWTH)
-
-    def refused(self, rows: int) -> None:
-        """Note that the server found a transaction of this many rows too large."""
-        self.limit = max(1, min(self.limit, rows // 2))
+def _fields(kind: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(kind))
+    return {name: keywords[name] for name in names if name in keywords}

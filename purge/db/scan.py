@@ -1,44 +1,48 @@
-"""Cuts a table into consecutive ranges of its key."""
+"""Reads a table in consecutive ranges of its key, so that no statement is long."""
 
 import dataclasses
 import threading
+from collections.abc import Iterable
 
 import sqlalchemy as sa
 
-from purge.db.conditions import Rules, TableRef
 from purge.db.connection.session import Session
-from purge.db.dialects.base import Condition, Values
+from purge.db.dialects.base import Values
+from purge.db.sql import TableRef, chunks
+from purge.schema.predicates import Condition
+from purge.schema.tables import Table
 
-#: The most rows that one statement of a walk reads.
+#: The most rows that one statement of a scan reads.
 WIDEST = 50_000
+_PROBED_AT_ONCE = 100
 
 
 @dataclasses.dataclass(frozen=True)
 class KeyRange:
-    """The rows after one key, up to and with another. None leaves an end open."""
+    """The rows after one key, up to and including another. None leaves an end open."""
 
     after: Values | None = None
     through: Values | None = None
 
-    def contains(self, rules: Rules, rows: TableRef) -> Condition:
+    def contains(self, rows: TableRef) -> Condition:
         key = rows.columns(rows.table.key)
         # SQLite lets a primary key be NULL. Such a row cannot be addressed.
         bounds: list[Condition] = [
             rows.sql.c[name].is_not(None)
             for name in rows.table.key
-            if rows.table.sql.c[name].nullable
+            if rows.table.columns[name].nullable
         ]
         if self.after is not None:
-            bounds.append(rules.dialect.beyond(key, self.after))
+            bounds.append(rows.dialect.beyond(key, self.after))
         if self.through is not None:
-            bounds.append(rules.dialect.up_to(key, self.through))
+            bounds.append(rows.dialect.up_to(key, self.through))
         return sa.and_(sa.true(), *bounds)
 
-    def pieces(self, rules: Rules, rows: TableRef) -> list[Condition]:
-        """Split the window so that no DELETE locks a row of the next worker's."""
-        if self.through is None or not rules.dialect.locks_past_range:
+    def pieces(self, rows: TableRef) -> list[Condition]:
+        """Split the range so that no DELETE locks a row of the next worker's range."""
+        if self.through is None or not rows.dialect.locks_past_range:
             return [sa.true()]
-        # The scan then ends on the window's own last row. It would ignore a "!=".
+        # The server's scan then ends on the range's last row. It would ignore a "!=".
         earlier: list[Condition] = []
         same: list[Condition] = []
         for column, value in zip(
@@ -51,46 +55,55 @@ class KeyRange:
 
 
 class KeysetScan:
-    """Hands out each window once, to any number of workers.
+    """Hands out each range of a table once, to any number of workers.
 
-    A table without a key is one window.
+    A table without a key is one range.
     """
 
     def __init__(
         self,
-        rules: Rules,
-        table: str,
+        rows: TableRef,
         through: Values | None = None,
         *,
         after: Values | None = None,
     ) -> None:
-        self._rules = rules
-        self._rows = rules.source(table)
+        self._rows = rows
         self._end = through
         self._lock = threading.Lock()
-        #: The last key handed out; None at the start, and at the table's end.
+        #: The last key handed out. It is None at the start, and at the table's end.
         self.position = after
         self.finished = False
         self.rows_passed = 0
 
     def next(self, session: Session, width: int = WIDEST) -> KeyRange | None:
+        """Return the next range, of ``width`` rows, or None at the end."""
         with self._lock:
             if self.finished:
                 return None
             last = self._key_ahead(session, width) if self._rows.table.key else None
-            window = KeyRange(self.position, last or self._end)
-            self.position, self.finished = window.through, last is None
+            key_range = KeyRange(self.position, last or self._end)
+            self.position, self.finished = key_range.through, last is None
             self.rows_passed += width
-            return window
+            return key_range
 
     def _key_ahead(self, session: Session, width: int) -> Values | None:
-        rules, rows, key = self._rules, self._rows, self._rows.table.key
+        rows, key = self._rows, self._rows.table.key
         query = (
-            sa.select(*rules.exact(rows, key))
-            .where(KeyRange(self.position, self._end).contains(rules, rows))
+            sa.select(*rows.exact(key))
+            .where(KeyRange(self.position, self._end).contains(rows))
             .order_by(*rows.columns(key))
             .offset(width - 1)
             .limit(1)
         )
-        found = session.rows(rules.dialect.select_by(query, rows.table, key))
+        found = session.rows(rows.dialect.select_by(query, rows.table, key))
         return found[0] if found else None
+
+
+def empty_among(session: Session, tables: Iterable[Table]) -> set[str]:
+    """Return the tables that have no rows. Most of a service's tables have none."""
+    empty: set[str] = set()
+    for some in chunks(list(tables), _PROBED_AT_ONCE):
+        bare = (sa.table(it.bare_name, schema=it.schema) for it in some)
+        (filled,) = session.rows(sa.select(*(sa.exists().select_from(t) for t in bare)))
+        empty.update(it.name for it, has in zip(some, filled, strict=True) if not has)
+    return empty

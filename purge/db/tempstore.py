@@ -1,10 +1,10 @@
-"""Private temporary files, which keep memory flat."""
+"""Private temporary files, which keep memory flat however large the database is."""
 
-import contextlib
 import pickle
 import sqlite3
 import tempfile
 from collections.abc import Iterator
+from typing import Self
 
 import sqlalchemy as sa
 
@@ -13,13 +13,27 @@ from purge.db.dialects.base import Query, Values
 from purge.exception import DatabaseError
 
 
-@contextlib.contextmanager
-def guarded() -> Iterator[None]:
-    """Explain the failure of a temporary SQLite database."""
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise _failure(error) from error
+class TempStore:
+    """A temporary SQLite database, which spills to disk and ends with its ``with``.
+
+    A subclass gives its tables in ``_TABLES``, and keeps its SQL behind methods.
+    """
+
+    _TABLES = ""
+
+    def __init__(self) -> None:
+        self._db = sqlite3.connect("", isolation_level=None)
+        settings = "PRAGMA journal_mode = OFF; PRAGMA cache_size = -4000;"
+        self._db.executescript(settings + self._TABLES)
+        self._db.execute("BEGIN")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        self._db.close()
+        if isinstance(error, sqlite3.OperationalError):
+            raise _failure(error) from error
 
 
 def spooled(session: Session, query: Query, size: int) -> Iterator[list[Values]]:

@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.schema.columns import Column
-from purge.schema.policy import FLAG_COLUMN
+from purge.schema.policy import TablePolicy
 
 Type = sa.types.TypeEngine[Any]
 
@@ -20,8 +20,9 @@ _LENGTHS = {
 _BINARY = ("BINARY", "BLOB", "BYTEA")
 
 
-def loss(source: Column | None, target: Column | None) -> str | None:
-    """Say what keeps ``target`` from taking the values of ``source``, if anything."""
+def loss(policy: TablePolicy, name: str, target: Column | None) -> str | None:
+    """Say what keeps ``target`` from taking a column of a table's deleted rows."""
+    source = policy.table.columns.get(name)
     if target is None:
         return "is missing"
     if source is None:
@@ -30,7 +31,7 @@ def loss(source: Column | None, target: Column | None) -> str | None:
     if not _takes(target.type, source.type):
         return f"is {describe(target)}, too narrow for {describe(source)}"
     # A row is archived because its flag is set, so that column is never NULL.
-    if source.nullable and not target.nullable and source.name != FLAG_COLUMN:
+    if source.nullable and not target.nullable and name != policy.flag_column:
         return "is NOT NULL, where the table allows NULL"
     return None
 

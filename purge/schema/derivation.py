@@ -2,7 +2,7 @@
 
 from purge.profiles.definition import VERSION_TABLES, Kind, LinkRule, Profile
 from purge.schema import ordering
-from purge.schema.policy import Flag, other_marks
+from purge.schema.policy import TablePolicy
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
 DERIVED = "derived"
@@ -19,15 +19,16 @@ def derive_profile(schema: Schema) -> Profile:
         for name, table in schema.items()
         if name not in shadows | VERSION_TABLES and table.schema is None
     }
+    policies = {name: TablePolicy.of(table) for name, table in own.items()}
     cascades = [
         LinkRule(name, key.columns, key.parent, key.parent_columns, Kind.PART)
         for name, table in own.items()
         for key in table.foreign_keys
-        if table.flag is Flag.ABSENT and key.on_delete == "CASCADE"
-        if not other_marks(table.columns)
+        if key.on_delete == "CASCADE"
+        and not (policies[name].has_mark or policies[name].other_marks)
     ]
     listed = ordering.reachable(
-        [name for name, table in own.items() if table.flag is not Flag.ABSENT],
+        [name for name in own if policies[name].has_mark],
         [(rule.parent, rule.child) for rule in cascades],
     )
     edges = [(name, key.parent) for name in own for key in own[name].foreign_keys]

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from purge.exception import InvalidInput
 from purge.profiles import recognition
 from purge.profiles.definition import Profile
-from purge.schema import derivation, policy, preflight
+from purge.schema import derivation, preflight
 from purge.schema.graph import Graph
-from purge.schema.policy import Flag
 from purge.schema.tables import Schema
 
 
@@ -20,16 +19,16 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
         )
     if profile is not None:
         recognition.verify(profile, schema)
-    if all(table.flag is Flag.ABSENT for table in schema.values()):
-        raise InvalidInput(
-            "the database has no soft-delete table (none has a 'deleted' column);"
-            " check that the connection is to the service's main database"
-        )
     found = (
         profile or recognition.recognise(schema) or derivation.derive_profile(schema)
     )
     graph = Graph(schema, found)
-    if not any(schema[name].flag is not Flag.ABSENT for name in graph.listed):
+    if not any(policy.has_mark for policy in graph.policies.values()):
+        raise InvalidInput(
+            "the database has no soft-delete table (none has a 'deleted' column);"
+            " check that the connection is to the service's main database"
+        )
+    if not any(graph.policies[name].has_mark for name in graph.listed):
         raise InvalidInput(
             f"profile {found.name!r} lists none of this database's soft-delete tables;"
             " check the profile and the connection"
@@ -54,10 +53,8 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             "no profile knows this schema: the table list is derived from its foreign"
             " keys, and references that have none are not seen"
         )
-        for name, table in graph.tables.items():
-            if table.flag is Flag.ABSENT and (
-                marks := policy.other_marks(table.columns)
-            ):
+        for name, policy in graph.policies.items():
+            if marks := policy.other_marks:
                 yield (
                     f"no row of {name} is deleted: it may mark deleted rows in"
                     f" {', '.join(marks)}; if it does not, list it in a profile"
@@ -70,8 +67,10 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             f" {', '.join(graph.unlisted)}"
         )
     for name in graph.listed:
-        if graph.tables[name].flag is Flag.UNREADABLE:
-            yield f"{name}.deleted has an unreadable type: all rows count as live"
+        policy = graph.policies[name]
+        if policy.has_mark and not policy.is_readable:
+            column = f"{name}.{policy.flag_column}"
+            yield f"{column} has an unreadable type: all rows count as live"
     for link, objection in graph.demoted.items():
         yield f"{link} holds, though declared {link.kind.value}: {objection}"
     if not profile.spans_releases:

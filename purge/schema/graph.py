@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.schema import ordering, preflight
+from purge.schema.policy import TablePolicy
 from purge.schema.tables import Columns, ForeignKey, Hazard, Schema
 
 
@@ -20,6 +21,16 @@ class Link:
     never_flagged: bool = False
     #: None for a reference that only the profile knows of.
     foreign_key: ForeignKey | None = None
+
+    @property
+    def is_part(self) -> bool:
+        """Whether the referring row belongs to the row that it refers to."""
+        return self.kind is Kind.PART
+
+    @property
+    def reparents(self) -> bool:
+        """Whether the referring row is pointed elsewhere, and so holds nothing."""
+        return self.kind is Kind.REPARENT
 
     @property
     def on_delete(self) -> str | None:
@@ -51,16 +62,21 @@ class Graph:
             for name in tables
             if name not in profile.tables and profile.exemption(name) is None
         ]
-        #: The KEEP_WHILE rules for which this release has all the columns.
-        self.keep_rules = [
+        # These are the KEEP_WHILE rules for which this release has all the columns.
+        rules = [
             rule
             for rule in profile.keep_rules
             if all(
-                name in tables and tables[name].has_columns(columns)
-                for name, columns in rule.columns()
+                n in tables and tables[n].has_columns(it) for n, it in rule.columns()
             )
-            and tables[rule.table].can_expire
         ]
+        self.policies = {
+            name: TablePolicy.of(
+                table, profile, (*(r for r in rules if r.table == name),)
+            )
+            for name, table in tables.items()
+        }
+        self.keep_rules = [r for it in self.policies.values() for r in it.keep_rules]
         self.demoted: dict[Link, str] = {}
         self.links = tuple(map(self._honoured, self._merged_links()))
         #: The listed tables from which no row may be deleted, each with the reason.

@@ -8,7 +8,6 @@ any other table alone. Its rows then stay, and so hold whatever they refer to.
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from purge.profiles.definition import Kind
 from purge.schema import ordering
 from purge.schema.tables import Hazard
 
@@ -43,7 +42,7 @@ def _own_hazards(graph: "Graph") -> _Hazards:
 
 def _hidden_rows(graph: "Graph") -> _Hazards:
     """A row that cannot be seen may refer to any row, or own any part."""
-    parts = [(k.parent, k.child) for k in graph.links if k.kind is Kind.PART]
+    parts = [(k.parent, k.child) for k in graph.links if k.is_part]
     for name, hazard in _own_hazards(graph):
         if not hazard.hides_rows:
             continue
@@ -85,6 +84,6 @@ def _unlike_keys(graph: "Graph") -> _Hazards:
                 )
                 hazard = Hazard(cause, "give both columns one type and collation")
                 yield link.parent, hazard
-                if link.kind is Kind.PART:
+                if link.is_part:
                     # Nor can a part tell for sure whether its owner needs it.
                     yield link.child, hazard

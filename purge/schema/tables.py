@@ -7,7 +7,6 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.schema import policy
 from purge.schema.columns import Column
 
 Columns = tuple[str, ...]
@@ -76,31 +75,19 @@ class Table:
         return first
 
     @functools.cached_property
-    def twin(self) -> sa.FromClause:
+    def shared_alias(self) -> sa.FromClause:
         return self.sql.alias()
-
-    @functools.cached_property
-    def flag(self) -> policy.Flag:
-        return policy.flag_of(self.columns)
-
-    @functools.cached_property
-    def dated(self) -> bool:
-        return policy.is_dated(self.columns)
 
     @property
     def hides_rows(self) -> bool:
         return any(hazard.hides_rows for hazard in self.hazards)
 
-    @property
-    def can_expire(self) -> bool:
-        return self.flag.readable and self.dated
-
     @functools.cached_property
     def key(self) -> Columns:
-        """Columns that identify a row and can be walked in order; () if none do."""
+        """Columns that identify a row and can be scanned in order; () if none do."""
         for index in self.indexes:
             if index.unique and all(
-                _is_walkable(self.columns[name], primary=index.name is None)
+                _is_scannable(self.columns[name], primary=index.name is None)
                 for name in index.columns
             ):
                 return index.columns
@@ -124,7 +111,7 @@ class Table:
 Schema = dict[str, Table]
 
 
-def _is_walkable(column: Column, *, primary: bool) -> bool:
+def _is_scannable(column: Column, *, primary: bool) -> bool:
     # Floats do not survive the trip to the client and back, and MySQL sorts an
     # ENUM by position but compares it as text.
     inexact = isinstance(column.type, sa.Float | sa.Enum)

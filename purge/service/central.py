@@ -10,8 +10,7 @@ from typing import Any
 from oslo_config import cfg
 from oslo_context import context as contexts
 
-from purge.db import arguments
-from purge.db.connection import access
+from purge.db import arguments, opening
 from purge.service import criterion as criteria
 from purge.service.coordination import Coordinator
 from purge.service.policies import Policy
@@ -83,7 +82,7 @@ class Central:
     ) -> Iterator[contexts.RequestContext]:
         """Yield an admin context for storage, since the policy may allow others."""
         self._policy.enforce(rule, context, target)
-        access.require_no_transaction(context)
+        opening.require_no_transaction(context)
         with self._idle:
             self._calls += 1
         try:

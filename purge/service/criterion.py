@@ -13,9 +13,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import filters
-from purge.db.dialects.base import Condition, Dialect
+from purge.db.dialects.base import Dialect
 from purge.exception import InvalidInput
+from purge.schema import columns
+from purge.schema.predicates import Condition
 
 Criterion = Mapping[str, object]
 
@@ -85,7 +86,7 @@ def typed(column: sa.Column[Any], value: object) -> object:
         # A UUID, which the service's API shows with dashes.
         with contextlib.suppress(ValueError):
             value = uuid.UUID(str(value)).hex
-    return filters.typed(column, value)
+    return columns.typed(column, value)
 
 
 class _Column:
@@ -125,7 +126,7 @@ class _Column:
             raise self._refusal("is not text, and takes no % pattern; give a value")
         if re.sub(r"(?s)\\.", "", pattern).endswith("\\"):
             raise self._refusal("has a pattern that ends in a backslash; double it")
-        return self._sql.like(filters.typed(self._sql, pattern), escape="\\")
+        return self._sql.like(columns.typed(self._sql, pattern), escape="\\")
 
     def _compared(self, sign: str, value: object) -> Condition:
         if isinstance(self._sql.type, sa.DateTime):

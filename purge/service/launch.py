@@ -49,7 +49,9 @@ def run(args: argparse.Namespace) -> None:
         storage = Storage(
             profile=args.profile or own.profile,
             should_stop=stopping.is_set,
-            **target.keywords,
+            engine=target.engine,
+            api_engine=target.cloud.api_engine if target.cloud else None,
+            cell_id=target.cloud.cell_id if target.cloud else None,
             **dataclasses.asdict(pacing),
         )
         topic = own.topic or _topic(target.engine.url)

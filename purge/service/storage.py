@@ -2,23 +2,28 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import sqlalchemy as sa
 
 from purge.db import arguments, jobs
-from purge.db.engine.runner import Variation
-from purge.db.engine.sequel import Sequels
-from purge.db.request import Pacing
+from purge.db.engine.run import Run
+from purge.db.nova.cells import Cloud
+from purge.db.plan import Plan
+from purge.db.request import Pacing, Request, Selection
+from purge.db.sql import TableRef
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Report
+from purge.schema.graph import Graph
+from purge.schema.predicates import Condition, matches
 from purge.service import criterion as criteria
 from purge.service.recent_schema import RecentSchema
-from purge.service.selections import Forcing, Matching
 
 _ZONE_PROFILE = "designate"
+#: The names of the table of zones, in the releases of Designate.
 _ZONE_TABLES = ("zones", "domains")
 
 
@@ -33,32 +38,51 @@ class Storage:
         api_engine: sa.Engine | None = None,
         cell_id: int | None = None,
         should_stop: Callable[[], bool] = lambda: False,
-        **pacing: Any,
+        batch_size: int | None = None,
+        batch_seconds: float = 0.25,
+        max_transaction_rows: int = 10_000,
+        sleep: float = 0,
+        max_runtime: float | None = None,
+        workers: int = 1,
+        replicas: Sequence[str] = (),
+        max_lag: float | None = None,
+        max_load: int = 50,
+        max_pause: float = 3600,
     ) -> None:
-        chosen = None if profile is None else load_profile(profile)
-        self._zone_profile = chosen or load_profile(_ZONE_PROFILE)
+        """Work on one database. ``api.purge_deleted_rows`` explains each argument.
+
+        :raises InvalidInput: For a bad profile or pacing.
+        """
+        pacing = Pacing.of(locals())
+        self._profile = None if profile is None else load_profile(profile)
+        self._zone_profile = self._profile or load_profile(_ZONE_PROFILE)
         self._should_stop = should_stop
         self._schema = RecentSchema()
-        self._zone_sequels = Sequels()
-        self._api_database: dict[str, Any] = {
-            "api_engine": api_engine and self._schema.caching(api_engine),
-            "cell_id": cell_id,
-        }
-        self._options: dict[str, Any] = {
-            "engine": self._schema.caching(engine),
-            "profile": chosen,
-            **dataclasses.asdict(Pacing(**pacing)),
-        }
+        self._cloud = None
+        if api_engine is not None:
+            self._cloud = Cloud(self._schema.caching(api_engine), cell_id)
+        self._template = Request(
+            arguments.cutoff(0),
+            None,
+            self._schema.caching(engine),
+            self._profile,
+            pacing=pacing,
+        )
 
     def rehearsal(self) -> Self:
         """Return a storage that vets each call against the schema, and does no more."""
         other = copy.copy(self)
-        other._options = {**self._options, "dry_run": True}
+        other._template = dataclasses.replace(self._template, dry_run=True)
         other._should_stop = lambda: True
         return other
 
     def purge_domain(self, context: Any, domain_id: object) -> int:
-        """Purge one deleted zone. Return 1, or 0 if it is live, held or gone."""
+        """Purge one deleted zone.
+
+        :param context: An administrator's context.
+        :param domain_id: The zone's id.
+        :returns: 1, or 0 if the zone is live, held or gone.
+        """
         if domain_id is None:
             raise InvalidInput("the zone's id is missing; give one")
         # In a list, a value is never read as an operator or a pattern.
@@ -67,25 +91,41 @@ class Storage:
     def purge_domains(
         self, context: Any, criterion: criteria.Criterion, limit: int | None = None
     ) -> int:
-        """Purge up to ``limit`` of the deleted zones that match, and count them."""
-        zones = Matching(_ZONE_TABLES, criteria.vet(criterion))
+        """Purge the deleted zones that match a criterion.
+
+        :param context: An administrator's context.
+        :param criterion: For each column, the value or comparison that it must match.
+        :param limit: The most zones to purge, or None for no limit.
+        :returns: The number of zones purged.
+        :raises InvalidInput: For a bad criterion or limit. Nothing was touched.
+        """
+        wanted = criteria.vet(criterion)
         if limit is not None:
             arguments.count("limit", limit, hint=", or None for no limit")
 
+        def purged() -> int:
+            tables = run.report.tables
+            return sum(tables[name].purged for name in _ZONE_TABLES if name in tables)
+
         def should_stop() -> bool:
             # At its limit the engine would go on to find out whether more remain.
-            return zones.count == limit or self._should_stop()
+            return purged() == limit or self._should_stop()
 
-        self._remove(
-            context,
-            0,
-            limit,
-            zones,
-            self._zone_sequels,
-            profile=self._zone_profile,
-            should_stop=should_stop,
-        )
-        return zones.count
+        # A run asks for this many times, and a call with a limit is a short run.
+        @functools.cache
+        def matching(rows: sa.FromClause) -> Condition:
+            return criteria.condition(wanted, rows, run.dialect)
+
+        options = {"profile": self._zone_profile, "should_stop": should_stop}
+        run = Run(context, self._request(0, limit, **options))
+        with run.reporting():
+            graph = run.open(self._schema.read)
+            name = next((n for n in _ZONE_TABLES if n in graph.tables), _ZONE_TABLES[0])
+            run.select(graph, Selection([name], condition=lambda it: matching(it.sql)))
+            # This refuses a bad criterion even if the run ends before it reads a row.
+            matching(graph.tables[name].sql)
+            run.delete(bookmark=self._schema.bookmark)
+        return purged()
 
     def remove_deleted_rows(
         self,
@@ -97,17 +137,22 @@ class Storage:
         tables: Sequence[str] | None = None,
         max_runtime: float | None = None,
     ) -> Report:
-        """Purge or archive, within both this ``max_runtime`` and the storage's."""
-        budgets = filter(None, [max_runtime, self._options["max_runtime"]])
-        return self._remove(
+        """Purge or archive. ``api.purge_deleted_rows`` explains each argument.
+
+        The run ends within both this ``max_runtime`` and the storage's.
+        """
+        pacing = self._template.pacing
+        budget = min(filter(None, [max_runtime, pacing.max_runtime]), default=None)
+        pacing = dataclasses.replace(pacing, max_runtime=budget)
+        return jobs.delete_rows(
             context,
-            age_in_days,
-            max_rows,
+            self._request(
+                age_in_days, max_rows, pacing=pacing, should_stop=self._should_stop
+            ),
+            Selection(tables),
             archive=archive,
-            tables=tables,
-            max_runtime=min(budgets, default=None),
-            should_stop=self._should_stop,
-            **self._api_database,
+            cloud=self._cloud,
+            read_schema=self._schema.read,
         )
 
     def hard_delete(
@@ -115,35 +160,60 @@ class Storage:
     ) -> int:
         """Delete one row with its parts, for good, even if it is live.
 
-        ``key`` is the value of the table's key, or a mapping of its columns to
-        values. Return 1, or 0 if there is no such row.
+        :param context: An administrator's context.
+        :param table: The row's table.
+        :param key: The value of the table's key, or a mapping of its columns to values.
+        :param force: It must be true, to confirm that a live row may be deleted.
+        :returns: 1, or 0 if there is no such row.
+        :raises InvalidInput: If the row is held or in use. Nothing was deleted.
         """
         if force is not True:
             raise InvalidInput(
                 "a hard delete removes even a live row, for good; pass force=True"
             )
-        report = self._remove(context, 0, None, Forcing(table, key))
-        outcome = report.tables[table]
+        run = Run(context, self._request(0, None))
+        with run.reporting():
+            graph = run.open(self._schema.read)
+            run.select(graph, _one_row(graph, table, key))
+            run.delete()
+        outcome = run.report.tables[table]
         if outcome.purged:
             return 1
         if outcome.held or outcome.kept:
             holders = ", ".join(outcome.held_by) or "the profile's KEEP_ROWS"
             raise InvalidInput(f"the row is held by {holders}; remove what holds it")
-        if not report.complete:
+        if not run.report.complete:
             raise InvalidInput("the row is in use, or time ran out; try again")
         return 0
 
-    def _remove(
-        self,
-        context: Any,
-        age_in_days: float,
-        max_rows: int | None,
-        *variations: Variation,
-        **options: Any,
-    ) -> Report:
-        cutoff, options = arguments.cutoff(age_in_days), self._options | options
-        return self._schema.run(
-            lambda schema: jobs.remove(
-                context, cutoff, max_rows, [schema, *variations], **options
-            )
+    def _request(
+        self, age_in_days: float, max_rows: int | None, **options: Any
+    ) -> Request:
+        cutoff = arguments.cutoff(age_in_days)
+        return dataclasses.replace(
+            self._template, cutoff=cutoff, max_rows=max_rows, **options
         )
+
+
+def _one_row(graph: Graph, name: str, key: object) -> Selection:
+    """Select one row, which counts as expired whatever its flag says."""
+    purgeable = Plan(graph).purgeable
+    if name not in purgeable:
+        raise InvalidInput(
+            f"{name!r} is not a table that the profile purges; choose from"
+            f" {', '.join(purgeable)}"
+        )
+    table = graph.tables[name]
+    if not isinstance(key, Mapping):
+        key = dict.fromkeys(table.key[:1], key)
+    if not table.key or set(key) != set(table.key) or None in key.values():
+        raise InvalidInput(
+            f"the key must name one row of {name}; give a value for each"
+            f" column of its key ({', '.join(table.key) or 'it has none'})"
+        )
+    values = {n: [criteria.typed(table.sql.c[n], key[n])] for n in key}
+
+    def has_key(rows: TableRef) -> Condition:
+        return sa.and_(*matches(rows.sql, values))
+
+    return Selection([name], condition=has_key, parts_only=True, force=True)

@@ -9,7 +9,6 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.schema.graph import Graph, Link
-from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN
 from purge.schema.tables import Columns
 from purge.testing import states
 from purge.testing.blanks import Blanks
@@ -151,19 +150,19 @@ class Drafts:
         )
 
     def _write_state(self, draft: _Draft, state: State) -> None:
-        table = self._graph.tables[draft.table]
-        if not table.flag.readable:
+        policy = self._graph.policies[draft.table]
+        if not policy.is_readable:
             return
-        if FLAG_COLUMN not in draft.settled:
-            flag = states.usual_flag(table, state, draft.row, len(self.rows) + 1)
+        if policy.flag_column not in draft.settled:
+            flag = states.usual_flag(policy, state, draft.row, len(self.rows) + 1)
             if self._rng.random() < self.rare_flags:
-                flag = self._rng.choice([flag, *states.rarer_flags(table, state)])
-            if flag and not self._blanks.allows(draft.table, FLAG_COLUMN, flag):
-                flag = 1  # An integer with a boolean's CHECK constraint.
-            draft.row[FLAG_COLUMN] = flag
-        if table.dated and DATE_COLUMN not in draft.settled:
-            date = states.deletion_date(table, state, self._age, self._rng)
-            draft.row[DATE_COLUMN] = date
+                flag = self._rng.choice([flag, *states.rarer_flags(policy, state)])
+            if flag and not self._blanks.allows(draft.table, policy.flag_column, flag):
+                flag = 1  # This is an integer with a boolean's CHECK constraint.
+            draft.row[policy.flag_column] = flag
+        if policy.dates and policy.date_column not in draft.settled:
+            date = states.deletion_date(policy, state, self._age, self._rng)
+            draft.row[policy.date_column] = date
 
     def _clash(self, table: str, row: Row) -> Columns | None:
         for fingerprint in self._fingerprints(table, row):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from purge.profiles.definition import KeepRule, Kind
 from purge.schema.graph import Graph, Link
-from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
-from purge.schema.tables import Columns, Table
+from purge.schema.policy import Flag, TablePolicy
+from purge.schema.tables import Columns
 
 Row = dict[str, Any]
 Rows = Mapping[str, list[Row]]
@@ -25,18 +25,18 @@ class RowId(NamedTuple):
     position: int
 
 
-def state_of(table: Table, row: Row, cutoff: datetime.datetime) -> str:
+def state_of(policy: TablePolicy, row: Row, cutoff: datetime.datetime) -> str:
     """Return "expired", "recent", "undated", "live" or "unflagged"."""
-    if table.flag is Flag.ABSENT:
+    if policy.flag is Flag.ABSENT:
         return "unflagged"
-    flag = row[FLAG_COLUMN]
-    if table.flag is Flag.UNREADABLE or not flag:
+    flag = row[policy.flag_column]
+    if policy.flag is Flag.UNREADABLE or not flag:
         return "live"
     # A CHAR column pads its value with spaces.
     spellings_of_no = ("false", "f", "no", "n", "0", "")
     if isinstance(flag, str) and flag.strip(" ").lower() in spellings_of_no:
         return "live"
-    date = row[DATE_COLUMN] if table.dated else None
+    date = row[policy.date_column] if policy.dates else None
     if not isinstance(date, datetime.datetime):
         return "undated"
     return "expired" if _in_utc(date) <= _in_utc(cutoff) else "recent"
@@ -60,7 +60,7 @@ class Model:
             for position, row in enumerate(rows[table])
         }
         self.states = {
-            id_: state_of(graph.tables[id_.table], row, cutoff)
+            id_: state_of(graph.policies[id_.table], row, cutoff)
             for id_, row in self.rows.items()
         }
         #: The tables that may lose rows.
@@ -256,7 +256,10 @@ class Model:
 
     def _joined(self, start: RowId, rule: KeepRule) -> list[RowId]:
         """Return the rows at the end of a rule's joins."""
-        found, deleted_at = [start], self.rows[start][DATE_COLUMN]
+        found, deleted_at = (
+            [start],
+            self.rows[start][self._graph.policies[start.table].date_column],
+        )
         for join in rule.joins:
             values = {(self.rows[id_][join.on[1]],) for id_ in found}
             found = [

@@ -5,7 +5,7 @@ import random
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from purge.profiles.definition import VERSION_TABLES, Kind
+from purge.profiles.definition import VERSION_TABLES
 from purge.schema import ordering
 from purge.schema.graph import Graph, Link
 from purge.testing import states
@@ -42,12 +42,12 @@ class Population:
             [
                 name
                 for name in self._graph.listed
-                if self._graph.tables[name].can_expire
+                if self._graph.policies[name].can_expire
             ],
             [
                 (link.parent, link.child)
                 for link in self._graph.links
-                if link.kind is Kind.PART and link.child in self._graph.listed
+                if link.is_part and link.child in self._graph.listed
             ],
         )
         for state in (State.EXPIRED, *State):
@@ -56,14 +56,14 @@ class Population:
             self._add_tidy_cohort(state, tables)
         self._drafts.parent_state = State.LIVE
         for table in self._parents_first:
-            if table not in removable and self._graph.tables[table].can_expire:
+            if table not in removable and self._graph.policies[table].can_expire:
                 self._try(table, State.EXPIRED)
 
     def add_pairs(self) -> None:
         """For each link and state, add a child that alone decides its parent's fate."""
         self._drafts.parent_state = State.EXPIRED
         for link in self._graph.links:
-            for state in states.possible_states(self._graph.tables[link.child]):
+            for state in states.possible_states(self._graph.policies[link.child]):
                 self._add_pair(link, state, {})
             for kept in self._kept_values(link.child):
                 self._add_pair(link, State.EXPIRED, kept)

@@ -14,7 +14,6 @@ from purge.exception import InvalidInput, PurgeError
 from purge.profiles import loading
 from purge.profiles.definition import Profile
 from purge.schema.graph import Graph
-from purge.schema.policy import Flag
 from purge.testing import databases, migrations, rows, schemas, snapshots
 from purge.testing.blanks import Overrides
 from purge.testing.origins import Origins, describe
@@ -137,7 +136,7 @@ class Project:
 
     def _faults_at_a_revision(self, engine: sa.Engine) -> list[Discrepancy]:
         graph = rows.read_graph(engine, self.profile)
-        if all(table.flag is Flag.ABSENT for table in graph.tables.values()):
+        if not any(policy.has_mark for policy in graph.policies.values()):
             return []  # Nothing is soft-deleted yet.
         # No profile can mend an old schema, so the other rules are for the newest.
         unlisted = [

@@ -126,7 +126,7 @@ class RowFactory:
         for column in given:
             if column not in table.sql.c:
                 raise ValueError(f"table {name} has no column {column!r}")
-        possible = states.possible_states(table)
+        possible = states.possible_states(self._graph.policies[name])
         if state not in possible:
             raise ValueError(
                 f"a row of {name} cannot be {state}, only {' or '.join(possible)}"

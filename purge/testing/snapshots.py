@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 import sqlalchemy as sa
 
-from purge.profiles.definition import Kind, Profile
+from purge.profiles.definition import Profile
 from purge.schema.graph import Graph
 from purge.schema.tables import Table
 from purge.testing import insertion
@@ -75,5 +75,5 @@ def _identity(graph: Graph, table: Table) -> Collection[str]:
     if table.key:
         return table.key
     links = graph.links_from(table.name)
-    movable = {n for link in links if link.kind is Kind.REPARENT for n in link.columns}
+    movable = {n for link in links if link.reparents for n in link.columns}
     return [column.name for column in table.sql.c if column.name not in movable]

@@ -6,8 +6,7 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN, Flag
-from purge.schema.tables import Table
+from purge.schema.policy import Flag, TablePolicy
 from purge.testing import values
 
 
@@ -23,23 +22,25 @@ class State(enum.StrEnum):
 _FLAGGED = (State.EXPIRED, State.RECENT, State.UNDATED)
 
 
-def possible_states(table: Table) -> list[State]:
+def possible_states(policy: TablePolicy) -> list[State]:
     """Return the states that the table's columns can express."""
-    if not table.flag.readable:
+    if not policy.is_readable:
         return [State.LIVE]
-    if not table.dated:
+    if not policy.dates:
         return [State.UNDATED, State.LIVE]
-    dateless = table.sql.c[DATE_COLUMN].nullable
+    dateless = policy.table.sql.c[policy.date_column].nullable
     return [state for state in State if dateless or state is not State.UNDATED]
 
 
-def usual_flag(table: Table, state: State, row: Mapping[str, Any], serial: int) -> Any:
+def usual_flag(
+    policy: TablePolicy, state: State, row: Mapping[str, Any], serial: int
+) -> Any:
     """Return the flag as a service writes it: mostly the row's id, once deleted."""
-    column = table.sql.c[FLAG_COLUMN]
+    column = policy.table.sql.c[policy.flag_column]
     flagged = state in _FLAGGED
-    if table.flag is Flag.BOOLEAN:
+    if policy.flag is Flag.BOOLEAN:
         return flagged
-    if table.flag is Flag.INTEGER:
+    if policy.flag is Flag.INTEGER:
         id_ = row.get("id")
         number = id_ if isinstance(id_, int) and id_ > 0 else serial
         return min(number, values.largest_integer(column.type)) if flagged else 0
@@ -52,14 +53,14 @@ def usual_flag(table: Table, state: State, row: Mapping[str, Any], serial: int) 
     return fitting[0] if fitting else "1"
 
 
-def rarer_flags(table: Table, state: State) -> list[Any]:
+def rarer_flags(policy: TablePolicy, state: State) -> list[Any]:
     """Return the other spellings of a flag that old databases hold."""
-    column = table.sql.c[FLAG_COLUMN]
+    column = policy.table.sql.c[policy.flag_column]
     flagged = state in _FLAGGED
     flags: list[Any] = [None] if column.nullable and not flagged else []
-    if table.flag is Flag.INTEGER and flagged:
+    if policy.flag is Flag.INTEGER and flagged:
         flags += [1]
-    if table.flag is Flag.STRING:
+    if policy.flag is Flag.STRING:
         length = getattr(column.type, "length", None) or 255
         texts = (
             ["True", "1"] if flagged else ["False", "FALSE", "f", "No", "N", "0", ""]
@@ -69,10 +70,10 @@ def rarer_flags(table: Table, state: State) -> list[Any]:
 
 
 def deletion_date(
-    table: Table, state: State, age: datetime.timedelta, rng: random.Random
+    policy: TablePolicy, state: State, age: datetime.timedelta, rng: random.Random
 ) -> Any:
     """Return a date well to one side of the cutoff, so that slow tests agree."""
-    column = table.sql.c[DATE_COLUMN]
+    column = policy.table.sql.c[policy.date_column]
     if state in (State.LIVE, State.UNDATED) and column.nullable:
         return None
     now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)

@@ -32,7 +32,7 @@ def fill(
             if age and in_use is not None and name not in in_use:
                 continue
             table = graph.tables[name]
-            deleted = bool(age) and table.can_expire
+            deleted = bool(age) and graph.policies[name].can_expire
             dates = ["created_at", "updated_at", *(["deleted_at"] if deleted else [])]
             values: dict[str, object] = {c: date for c in dates if c in table.sql.c}
             if deleted and name == "volume_type_projects":

@@ -14,6 +14,7 @@ from purge.cmd.config import Configuration, Source
 from purge.cmd.dropins import discovery, exits, log_options
 from purge.cmd.targets import Outcome, Target
 from purge.db import arguments
+from purge.db.request import Request, Selection
 from purge.exception import InvalidInput
 from purge.report import Report
 
@@ -141,7 +142,7 @@ def purge(
 ) -> int:
     """Purge as Cinder, Manila and Glance do: all that is said goes to the log."""
     cutoff = arguments.cutoff(age_in_days)
-    job = removal(cutoff, max_rows, tables=tables)
+    job = deleting_job(cutoff, max_rows, Selection(tables))
     with signals.deferred() as stop:
         outcomes = running.run(args, configuration, job, stop, with_api=False)
         if args.dry_run:
@@ -152,8 +153,8 @@ def purge(
     return stop.exit_code
 
 
-def removal(
-    cutoff: datetime.datetime, max_rows: int | None, *variations: Any, **more: Any
+def deleting_job(
+    cutoff: datetime.datetime, max_rows: int | None, selection: Selection, **more: Any
 ) -> running.Job:
     """Return a job. To the services a limit of 0 is valid, and removes nothing."""
     if max_rows != 0:
@@ -164,8 +165,8 @@ def removal(
 
         if max_rows == 0:
             return Report(cutoff, keywords["dry_run"], profile=keywords["profile"])
-        keywords = {**keywords, **target.keywords, **more}
-        return jobs.remove(context, cutoff, max_rows, variations, **keywords)
+        request = Request(cutoff, max_rows, **keywords)
+        return jobs.delete_rows(context, request, selection, cloud=target.cloud, **more)
 
     return job
 

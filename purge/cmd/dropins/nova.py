@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import datetime
+import functools
 import tempfile
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from purge.cmd.dropins import common, dates, exits, nova_output
 from purge.cmd.dropins.exits import Failure
 from purge.cmd.targets import Outcome, Target
 from purge.db import arguments
-from purge.db.request import Pacing
+from purge.db.request import EVERYTHING, Pacing, Request
 from purge.exception import InvalidInput
 from purge.report import Report
 
@@ -146,12 +147,14 @@ def _archive(args: argparse.Namespace, configuration: Configuration) -> int:
     cutoff = arguments.cutoff(0) if args.before is None else _cutoff(args.before, 4)
     pacing = _archive_pacing(args, configuration)
 
-    from purge.cmd.dropins.nova_variations import TaskLog
+    from purge.db import nova
 
-    job = common.removal(
+    job = common.deleting_job(
         cutoff,
         None if args.until_complete and max_rows else max_rows,
-        *([TaskLog(every_row=args.before is None)] if args.task_log else []),
+        nova.with_task_log(every_row=args.before is None)
+        if args.task_log
+        else EVERYTHING,
         archive=True,
     )
     with signals.deferred() as stop:
@@ -220,7 +223,8 @@ def _purge_shadows(
 
         if target.cell in skipped:
             return Report(arguments.cutoff(0))
-        return purging.purge_shadows(context, cutoff, engine=target.engine, **keywords)
+        request = Request(cutoff or arguments.cutoff(0), **keywords)
+        return purging.purge_shadows(context, request, everything=cutoff is None)
 
     outcomes = running.run(args, configuration, job, stop, with_api=False)
     if args.verbose or args.dry_run:
@@ -229,7 +233,8 @@ def _purge_shadows(
 
 
 def _purge_instances(args: argparse.Namespace, configuration: Configuration) -> int:
-    from purge.cmd.dropins.nova_variations import InstanceList, OnlyInstances
+    from purge.db import nova
+    from purge.db.nova.listing import InstanceListing
 
     cutoff = arguments.cutoff(args.older_than)
     with (
@@ -239,11 +244,12 @@ def _purge_instances(args: argparse.Namespace, configuration: Configuration) -> 
 
         def job(context: Any, target: Target, keywords: dict[str, Any]) -> Report:
             label = f"{target.cell}  " if target.cell else ""
-            variations = OnlyInstances(), InstanceList(listing, label, args.max_number)
-            remove = common.removal(
-                cutoff, args.max_number, *variations, tables=["instances"]
+            show = functools.partial(nova_output.add_to_listing, listing, label)
+            hooks = [functools.partial(InstanceListing, show)]
+            delete = common.deleting_job(
+                cutoff, args.max_number, nova.ONLY_INSTANCES, more_hooks=hooks
             )
-            return remove(context, target, keywords)
+            return delete(context, target, keywords)
 
         outcomes = running.run(args, configuration, job, stop)
         nova_output.print_listing(listing)

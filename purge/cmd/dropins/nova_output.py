@@ -3,12 +3,16 @@
 import collections
 import shutil
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from typing import IO
 
 from purge.cmd import summary, text, totals
 from purge.cmd.targets import Outcome
 from purge.report import Report
+
+# All cells write to one listing.
+_LISTING_LOCK = threading.Lock()
 
 
 def print_archived(outcomes: Sequence[Outcome[Report]], *, dots: bool) -> None:
@@ -67,6 +71,15 @@ def print_purged(outcomes: Sequence[Outcome[Report]], *, dated: bool) -> None:
                     f" timestamp column {column if dated else '(n/a)'}"
                 )
                 print(text.printable(line))
+
+
+def add_to_listing(
+    listing: IO[str], label: str, rows: Sequence[Sequence[object]]
+) -> None:
+    with _LISTING_LOCK:
+        for row in rows:
+            fields = "  ".join("-" if it is None else str(it) for it in row)
+            print(text.printable(label + fields), file=listing)
 
 
 def print_listing(listing: IO[str]) -> None:

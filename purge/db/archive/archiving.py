@@ -3,68 +3,57 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.archive import fitness
 from purge.db.archive.clashes import Clashes
-from purge.db.conditions import Rules
 from purge.db.connection import faults
-from purge.db.connection.session import Conflict, NotCopied, Session
+from purge.db.connection.session import Conflict, NotCopied
 from purge.db.dialects import copying
 from purge.db.dialects.base import Query
 from purge.db.dialects.copying.transfer import Transfer
 from purge.db.engine.hooks import DeleteHook, HookTransaction
-from purge.db.engine.runner import Variation
-from purge.db.engine.selection import Selection
+from purge.db.engine.run import Run
+from purge.db.sql import RowSet, TableRef
 from purge.exception import InvalidInput
-from purge.report import Report
+from purge.schema.predicates import Condition
 from purge.schema.tables import SHADOW_PREFIX, Table
 
 _REMEDY = "correct the value or the shadow table, or purge the row instead"
 
 
-class Archiving(Variation):
-    _shadows: dict[str, Table]
-    _clashes: Clashes
-
-    def rules(self, rules: Rules) -> Rules:
-        plan = rules.plan
-        shadows = fitness.shadows_of(plan.graph)
-        self._shadows = {it: shadows[it] for it in plan.purgeable if it in shadows}
-        if shadows.keys().isdisjoint(plan.graph.listed):
-            raise InvalidInput(
-                f"this database has no {SHADOW_PREFIX}<table> tables to archive into;"
-                " to keep a copy of the rows, use 'db purge --export DIR'"
-            )
-        self._clashes = Clashes(rules, self._shadows)
-        return rules.keeping(self._clashes.stays)
-
-    @contextlib.contextmanager
-    def sinks(
-        self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[DeleteHook]]:
-        graph, copier = rules.plan.graph, copying.for_dialect(rules.dialect)
-        session.read(copier.prepare)
-        pairs = [(graph.tables[name], it) for name, it in self._shadows.items()]
-        obstacles = [
-            *fitness.obstacles(graph, self._shadows),
-            *session.read(lambda connection: copier.obstacles(connection, pairs)),
-        ]
-        if obstacles:
-            raise fitness.refusal(obstacles)
-        report.archive = True
-        self._clashes.find(session, report)
-        sink = _Shadows(copier, self._shadows, self._clashes)
-        try:
-            yield [sink]
-            self._clashes.find_new(session, report)
-            sink.record_uncopied(report)
-        finally:
-            for name in report.tables.keys() - self._shadows.keys():
-                report.tables[name].unarchived = report.tables[name].purged
+@contextlib.contextmanager
+def archive_hook(run: Run) -> Iterator[DeleteHook]:
+    """Yield the hook that archives, or refuse shadow tables that would lose data."""
+    scope, session, report = run.scope, run.session, run.report
+    graph, copier = scope.plan.graph, copying.for_dialect(scope.dialect)
+    shadows = fitness.shadows_of(graph)
+    if shadows.keys().isdisjoint(graph.listed):
+        raise InvalidInput(
+            f"this database has no {SHADOW_PREFIX}<table> tables to archive into;"
+            " to keep a copy of the rows, use 'db purge --export DIR'"
+        )
+    shadows = {it: shadows[it] for it in scope.plan.purgeable if it in shadows}
+    session.read(copier.prepare)
+    pairs = [(graph.tables[name], it) for name, it in shadows.items()]
+    obstacles = [
+        *fitness.obstacles(graph, shadows),
+        *session.read(lambda connection: copier.obstacles(connection, pairs)),
+    ]
+    if obstacles:
+        raise fitness.refusal(obstacles)
+    report.archive = True
+    clashes = Clashes(scope, shadows)
+    clashes.find(session, report)
+    try:
+        yield _Shadows(copier, shadows, clashes)
+        clashes.find_new(session, report)
+    finally:
+        for name in report.tables.keys() - shadows.keys():
+            report.tables[name].unarchived = report.tables[name].purged
 
 
 class _Shadows(DeleteHook):
@@ -73,7 +62,6 @@ class _Shadows(DeleteHook):
     ) -> None:
         self.clashes = clashes
         self.tables = frozenset(shadows)
-        self.uncopied = set()
         self.copier = copier
         self._shadows = shadows
         self._transfer = functools.cache(self._transfer_from)
@@ -86,16 +74,19 @@ class _Shadows(DeleteHook):
             and any(column.numbers_rows for column in shadow.columns.values())
         }
 
+    def keeps(self, rows: TableRef) -> Condition:
+        return self.clashes.stays(rows)
+
     def begin(self, connection: sa.Connection) -> HookTransaction:
         return _Copy(connection, self)
 
-    def insert(self, connection: sa.Connection, rows: Selection) -> int:
+    def insert(self, connection: sa.Connection, rows: RowSet) -> int:
         each: Query = sa.select(sa.literal_column("1")).select_from(rows.table.sql)
         transfer, found = self._transfer(rows.table), rows.locking(each)
         with self._turns.get(rows.table.name, contextlib.nullcontext()):
             return transfer.run(connection, found)
 
-    def verify(self, connection: sa.Connection, rows: Selection) -> None:
+    def verify(self, connection: sa.Connection, rows: RowSet) -> None:
         """Read back the copies' columns that differ in kind from their table's."""
         table, shadow = rows.table, self._shadows[rows.table.name]
         if not (names := self._doubtful(table)):
@@ -112,7 +103,6 @@ class _Shadows(DeleteHook):
             given, copied = row[len(table.key) : len(ours)], row[len(ours) :]
             for column, *values in zip(theirs, given, copied, strict=True):
                 if not copying.is_same(values[0], values[1], column.type):
-                    self.uncopied.add(table.name)
                     key = keys.describe(dict(zip(table.key, row, strict=False)))
                     raise NotCopied(
                         f"{shadow.name}.{column.name} would change it; {_REMEDY}",
@@ -131,17 +121,17 @@ class _Shadows(DeleteHook):
 
 
 class _Copy(HookTransaction):
-    def __init__(self, connection: sa.Connection, sink: _Shadows) -> None:
+    def __init__(self, connection: sa.Connection, hook: _Shadows) -> None:
         self._connection = connection
-        self._sink = sink
+        self._hook = hook
 
-    def add(self, rows: Selection) -> int:
-        copier, table = self._sink.copier, rows.table
+    def before_delete(self, rows: RowSet) -> int:
+        copier, table = self._hook.copier, rows.table
         try:
             with copier.faithful(self._connection):
-                self._sink.clashes.drop_copies(self._connection, table.name, rows.where)
-                count = self._sink.insert(self._connection, rows)
-                self._sink.verify(self._connection, rows)
+                self._hook.clashes.drop_copies(self._connection, table.name, rows.where)
+                count = self._hook.insert(self._connection, rows)
+                self._hook.verify(self._connection, rows)
                 return count
         except faults.ERRORS as error:
             shadow = SHADOW_PREFIX + table.name
@@ -149,6 +139,5 @@ class _Copy(HookTransaction):
                 raise Conflict(f"a key was taken in {shadow}") from error
             if not copier.is_bad_data(error):
                 raise
-            self._sink.uncopied.add(table.name)
             cause = faults.cause(error, self._connection.engine.url)
             raise NotCopied(f"{shadow} refuses a row ({cause}); {_REMEDY}") from error

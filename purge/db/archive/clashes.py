@@ -8,14 +8,15 @@ from collections.abc import Iterator, Mapping
 
 import sqlalchemy as sa
 
+from purge.db import scan
 from purge.db.archive import fitness
-from purge.db.conditions import Rules, TableRef, count_of, unless
+from purge.db.conditions import Scope
 from purge.db.connection.session import Session
 from purge.db.dialects import copying
-from purge.db.dialects.base import Condition
-from purge.db.engine import emptiness
 from purge.db.scan import KeysetScan
+from purge.db.sql import TableRef
 from purge.report import Report
+from purge.schema.predicates import Condition, count_of, unless
 from purge.schema.tables import Columns, Table
 
 _KEYS_TO_NAME = 10
@@ -24,9 +25,9 @@ _KEYS_TO_NAME = 10
 class Clashes:
     """Looks for them once, so that only a table that has some pays in each batch."""
 
-    def __init__(self, rules: Rules, shadows: Mapping[str, Table]) -> None:
-        self._rules = rules
-        self._copier = copying.for_dialect(rules.dialect)
+    def __init__(self, scope: Scope, shadows: Mapping[str, Table]) -> None:
+        self._scope = scope
+        self._copier = copying.for_dialect(scope.dialect)
         self._shadows = {
             name: shadow for name, shadow in shadows.items() if self._keys(name, shadow)
         }
@@ -34,7 +35,7 @@ class Clashes:
         self._lax = {
             name
             for name, shadow in self._shadows.items()
-            if not all(map(rules.plan.tables[name].is_unique, self._keys(name, shadow)))
+            if not all(map(scope.plan.tables[name].is_unique, self._keys(name, shadow)))
         }
         self._watched = set(self._lax)
 
@@ -47,27 +48,27 @@ class Clashes:
         """Delete the earlier copies of rows that are about to be copied."""
         if name not in self._watched or not self._has_same_key(name):
             return
-        rules, rows, shadow = self._rules, self._rules.source(name), self._shadows[name]
-        twin = TableRef(shadow, shadow.sql)
-        query = sa.select(*rules.exact(twin, shadow.key)).where(
+        scope, rows, shadow = self._scope, self._scope.table(name), self._shadows[name]
+        twin = scope.table(shadow.name)
+        query = sa.select(*twin.exact(shadow.key)).where(
             where,
             *self._same(rows, shadow.sql, shadow.key),
             self._copy(rows, shadow.sql),
         )
         keys = [tuple(key) for key in connection.execute(query)]
-        for found in rules.having(twin, shadow.key, keys):
-            connection.execute(rules.dialect.delete(shadow, found, shadow.key))
+        for found in twin.with_values(shadow.key, keys):
+            connection.execute(scope.dialect.delete(shadow, found, shadow.key))
 
     def same_key(self, name: str) -> Condition | None:
         """Return what joins a table's rows to their copies, if they share a key."""
         if name not in self._shadows or not self._has_same_key(name):
             return None
         shadow = self._shadows[name]
-        return sa.and_(*self._same(self._rules.source(name), shadow.sql, shadow.key))
+        return sa.and_(*self._same(self._scope.table(name), shadow.sql, shadow.key))
 
     def find(self, session: Session, report: Report) -> None:
         """Call this before any use of ``stays``."""
-        empty = emptiness.empty_among(session, self._shadows.values())
+        empty = scan.empty_among(session, self._shadows.values())
         for name, shadow in self._shadows.items():
             if shadow.name not in empty and self._count(session, name, report):
                 self._watched.add(name)
@@ -79,22 +80,24 @@ class Clashes:
 
     def _count(self, session: Session, name: str, report: Report) -> bool:
         """Report the rows that a clash keeps; return whether any key is taken."""
-        rules, rows, table = self._rules, self._rules.source(name), report.tables[name]
+        scope, rows, table = self._scope, self._scope.table(name), report.tables[name]
         table.clashes, table.clash_keys = 0, []
-        identity = rules.plan.identity(name)
-        walk, possible = KeysetScan(rules, name), False
+        identity = scope.plan.identity(name)
+        walk, possible = KeysetScan(scope.table(name)), False
         while window := walk.next(session):
             session.wait(0)
-            taken = window.contains(rules, rows) & self._taken(rows, by_copies=True)
+            taken = window.contains(rows) & self._taken(rows, by_copies=True)
             clashing = self._due(rows) & self._taken(rows)
             counts = sa.select(sa.func.count(), count_of(clashing))
             ((mortal, due),) = session.rows(
-                counts.select_from(rows.sql).where(taken, rules.mortal(rows))
+                counts.select_from(rows.sql).where(
+                    taken, scope.conditions.may_be_deleted(rows)
+                )
             )
             possible = possible or mortal > 0
             table.clashes += due
             if due and (room := _KEYS_TO_NAME - len(table.clash_keys)):
-                keys = sa.select(*rules.exact(rows, identity))
+                keys = sa.select(*rows.exact(identity))
                 keys = keys.where(taken, clashing).limit(room)
                 table.clash_keys += [
                     dict(zip(identity, map(str, key), strict=True))
@@ -103,7 +106,7 @@ class Clashes:
         return possible
 
     def _keys(self, name: str, shadow: Table) -> list[Columns]:
-        table = self._rules.plan.tables[name]
+        table = self._scope.plan.tables[name]
         unique = (index.columns for index in shadow.indexes if index.unique)
         return list(filter(table.has_columns, dict.fromkeys(unique)))
 
@@ -125,7 +128,7 @@ class Clashes:
     ) -> Iterator[Condition]:
         columns = self._shadows[rows.name].columns
         for name in key:
-            ours = self._rules.dialect.comparable(rows.sql.c[name], twin.c[name])
+            ours = self._scope.dialect.comparable(rows.sql.c[name], twin.c[name])
             yield twin.c[name] == self._copier.converted(ours, columns[name])
 
     def _copy(self, rows: TableRef, twin: sa.FromClause) -> Condition:
@@ -136,16 +139,16 @@ class Clashes:
 
     def _due(self, rows: TableRef) -> Condition:
         """Is expired and selected, or is a part of such a row."""
-        rules = self._rules
-        ways = [rules.expired(rows) & rules.selected(rows)]
-        for link in filter(
-            rules.plan.can_carry, rules.plan.graph.links_from(rows.name)
-        ):
-            owner = rules.alias(link.parent)
+        scope = self._scope
+        ways = [scope.conditions.expired(rows) & scope.conditions.selected(rows)]
+        for link in filter(scope.plan.cascades, scope.plan.graph.links_from(rows.name)):
+            owner = scope.alias(link.parent)
             due = (
-                self._due(owner) if rules.plan.descends(link) else rules.expired(owner)
+                self._due(owner)
+                if scope.plan.descends(link)
+                else scope.conditions.expired(owner)
             )
             owned = sa.exists().select_from(owner.sql).correlate_except(owner.sql)
-            owned = owned.where(rules.joined(link, rows, owner), due)
-            ways.append(rules.carriable(link, rows) & owned)
+            owned = owned.where(rows.refers_to(owner, link), due)
+            ways.append(scope.conditions.may_cascade(link, rows) & owned)
         return sa.or_(*ways)

@@ -5,24 +5,22 @@ that asked for it would scan the owners for every batch. They are matched here.
 """
 
 import collections
-import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import tempstore
-from purge.db.archive.fitness import date_columns
+from purge.db import batching, tempstore
 from purge.db.archive.roll import Entry, Name, ShadowRowStore, Verdict
-from purge.db.conditions import TableRef, truth
-from purge.db.connection.session import Conflict, Session, TooLarge
-from purge.db.dialects.base import Condition, Query, Values
-from purge.db.engine.batches import Batches
-from purge.db.engine.transaction import DeleteTransaction
+from purge.db.connection.session import Session
+from purge.db.dialects.base import Query, Values
+from purge.db.engine.transaction import Committer, DeleteTransaction
 from purge.db.scan import KeysetScan
+from purge.db.sql import TableRef
 from purge.report import Report
 from purge.schema.graph import Link
+from purge.schema.predicates import Condition, truth
 from purge.schema.tables import Columns
 
 _PAGE = 5000
@@ -35,7 +33,7 @@ class Expiry:
     def __init__(
         self,
         session: Session,
-        batches: Batches,
+        committer: Committer,
         report: Report,
         links: Sequence[Link],
         *,
@@ -43,9 +41,9 @@ class Expiry:
     ) -> None:
         """``links`` lead from parts to their owners."""
         self._session = session
-        self._batches = batches
-        self._rules = batches.rules
-        self._plan = batches.rules.plan
+        self._committer = committer
+        self._scope = committer.scope
+        self._plan = committer.scope.plan
         self._report = report
         self._links = links
         self._everything = everything
@@ -53,13 +51,13 @@ class Expiry:
         self._ids: dict[str, range] = {}
 
     def purge(self) -> None:
-        control, tables = self._batches.control, self._report.tables
-        with tempstore.guarded(), contextlib.closing(ShadowRowStore()) as self._roll:
+        control, tables = self._committer.control, self._report.tables
+        with ShadowRowStore() as self._roll:
             # Parts first: whatever an archive adds meanwhile, it is then seen with
             # its owner or not at all.
             for name in itertools.chain(*self._plan.groups):
                 first = self._roll.next_id
-                self._read(self._rules.source(name))
+                self._read(self._scope.table(name))
                 self._ids[name] = range(first, self._roll.next_id)
             for group in reversed(self._plan.groups):
                 self._settle_cycle(group)
@@ -69,12 +67,14 @@ class Expiry:
                     tables[name].seconds = control.elapsed - started
         self._report.complete = not any(t.busy or t.limited for t in tables.values())
 
-    dry_run = purge
-
     def _state(self, rows: TableRef, *, undated: bool) -> Condition:
         if self._everything:
             return sa.false() if undated else sa.true()
-        return self._rules.undated(rows) if undated else self._rules.expired(rows)
+        return (
+            rows.policy.is_undated(rows)
+            if undated
+            else self._scope.conditions.expired(rows)
+        )
 
     # Reading
 
@@ -89,7 +89,7 @@ class Expiry:
         linking = itertools.chain(*(columns for _, columns in (*owners, *names)))
         columns = tuple(dict.fromkeys([*identity, *linking]))
         due, undated = (self._state(rows, undated=it) for it in (False, True))
-        query = sa.select(*self._rules.exact(rows, columns))
+        query = sa.select(*rows.exact(columns))
         query = query.add_columns(truth(due), truth(undated)).select_from(rows.sql)
         owners_of, names_of = (
             functools.partial(_names, _places(columns, it)) for it in (owners, names)
@@ -109,16 +109,14 @@ class Expiry:
 
         for page in self._pages(rows, query if names else query.where(due | undated)):
             add(page)
-            self._batches.control.tell("examining", rows.name)
+            self._committer.control.tell("examining", rows.name)
 
     def _pages(self, rows: TableRef, query: Query) -> Iterator[Sequence[Values]]:
-        walk = KeysetScan(self._rules, rows.name)
+        walk = KeysetScan(self._scope.table(rows.name))
         while window := walk.next(self._session, _PAGE):
-            self._batches.control.checkpoint()
+            self._committer.control.checkpoint()
             if rows.table.key:
-                yield self._session.rows(
-                    query.where(window.contains(self._rules, rows))
-                )
+                yield self._session.rows(query.where(window.contains(rows)))
             else:
                 yield from tempstore.spooled(self._session, query, _PAGE)
 
@@ -128,7 +126,7 @@ class Expiry:
         """Where rows own each other, pass "stays" down until nothing changes."""
         cyclic = any({link.child, link.parent} <= {*group} for link in self._links)
         while cyclic and sum(self._mark_staying(name) for name in group) > 0:
-            self._batches.control.checkpoint()
+            self._committer.control.checkpoint()
 
     def _mark_staying(self, name: str) -> int:
         verdicts = self._roll.verdicts(self._ids[name], _PAGE)
@@ -142,18 +140,18 @@ class Expiry:
             return True
         # A table without dates has only parts, whose owner an earlier run took.
         is_part = any(link.child == name for link in self._links)
-        return is_part and not date_columns(self._plan.tables[name])
+        return is_part and not self._plan.policies[name].dates
 
     def _expire(self, name: str) -> None:
-        table, pacer = self._report.tables[name], self._batches.pacer
-        pacer.restart(scans=not self._plan.tables[name].key)
+        table, sizer = self._report.tables[name], self._committer.sizer
+        sizer.restart(scans=not self._plan.tables[name].key)
         verdicts = self._roll.verdicts(self._ids[name], _PAGE)
         holders: collections.Counter[str] = collections.Counter()
-        while batch := list(itertools.islice(verdicts, pacer.size)):
-            self._batches.control.checkpoint()
+        while batch := list(itertools.islice(verdicts, sizer.size)):
+            self._committer.control.checkpoint()
             going = [row for row in batch if self._goes(name, row)]
             taken = table.purged if self._report.dry_run else 0
-            allowed = self._batches.allowance(name, len(going) + taken) - taken
+            allowed = self._committer.allowance(name, len(going) + taken) - taken
             table.limited = table.limited or allowed < len(going)
             gone = {row.id for row in self._remove(name, going[:allowed])}
             if any(table == name for table, _ in self._kinds):
@@ -165,7 +163,7 @@ class Expiry:
                 elif row.holder is not None:
                     holders[self._kinds[row.holder][0]] += 1
             table.held, table.held_by = holders.total(), dict(holders)
-            self._batches.control.done += len(batch) / self._roll.next_id
+            self._committer.control.done += len(batch) / self._roll.next_id
 
     def _remove(self, name: str, rows: list[Verdict]) -> list[Verdict]:
         """Remove the rows together, or else all but those in use. Return which."""
@@ -173,39 +171,39 @@ class Expiry:
         if self._report.dry_run or not rows:
             table.purged += len(rows)
             return rows
-        work = functools.partial(self._delete, self._rules.source(name), rows)
-        try:
-            self._batches.commit(self._session, name, len(rows), work)
-        except Conflict as conflict:
-            if len(rows) > 1 or isinstance(conflict, TooLarge):
-                first, second = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-                return self._remove(name, first) + self._remove(name, second)
+        deleted: list[Verdict] = []
+
+        def attempt(some: Sequence[Verdict]) -> None:
+            work = functools.partial(self._delete, self._scope.table(name), some)
+            self._committer.commit(self._session, name, len(some), work)
+            deleted.extend(some)
+
+        def give_up(row: Verdict, error: Exception) -> None:
             table.busy += 1
-            key = zip(
-                self._plan.identity(name), map(str, rows[0].identity), strict=True
-            )
+            key = zip(self._plan.identity(name), map(str, row.identity), strict=True)
             table.busy_keys = [*table.busy_keys, dict(key)][:_KEYS_TO_NAME]
-            return []
-        return rows
+
+        batching.split_and_retry(rows, attempt, give_up)
+        return deleted
 
     def _delete(
-        self, source: TableRef, rows: list[Verdict], batch: DeleteTransaction
+        self, source: TableRef, rows: Sequence[Verdict], batch: DeleteTransaction
     ) -> None:
         name, key = source.name, source.table.key
         for undated in False, True:
             ids = [row.identity for row in rows if row.undated == undated]
             state = self._state(source, undated=undated)
             if key:
-                for found in self._rules.identified(source, ids):
+                for found in source.with_ids(ids):
                     batch.delete_matching(name, found & state, key)
                 continue
             # Equal rows share their fate, so it does not matter which of them go.
             left = len(ids)
             distinct = list(dict.fromkeys(ids))
-            finders = self._rules.identified(source, distinct) if any(ids) else [state]
+            finders = source.with_ids(distinct) if any(ids) else [state]
             for found in finders:
                 left -= batch.delete_some(name, found & state, left)
-        batch.outcome.own[name] = batch.outcome.purged[name]
+        batch.outcome.alone[name] = batch.outcome.deleted[name]
 
 
 def _places(

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import sqlalchemy as sa
-
 from purge.exception import InvalidInput
 from purge.profiles.definition import VERSION_TABLES
 from purge.schema import capacity
 from purge.schema.columns import Column
 from purge.schema.graph import Graph
-from purge.schema.tables import SHADOW_PREFIX, Columns, Hazard, Table
+from purge.schema.policy import TablePolicy
+from purge.schema.tables import SHADOW_PREFIX, Hazard, Table
 
 _MOST_NAMED = 3
 
@@ -35,17 +34,6 @@ def copied_columns(table: Table, shadow: Table) -> list[str]:
     ]
 
 
-def date_columns(shadow: Table) -> Columns:
-    """Return the columns that date an archived row. The first that is set counts."""
-    columns = shadow.columns
-    dates = ("deleted_at", "updated_at", "created_at")
-    return tuple(
-        name
-        for name in dates
-        if name in columns and isinstance(columns[name].type, sa.DateTime)
-    )
-
-
 def hazards(graph: Graph, shadow: Table) -> Iterator[Hazard]:
     """Say why a delete from a shadow table is not safe. It follows no foreign key."""
     yield from shadow.hazards
@@ -60,7 +48,7 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
     for name, shadow in shadows.items():
         ours, theirs = graph.tables[name].columns, shadow.columns
         for column in dict.fromkeys([*ours, *theirs]):
-            if loss := _loss(ours.get(column), theirs.get(column)):
+            if loss := _loss(graph.policies[name], column, theirs.get(column)):
                 yield f"{shadow.name}.{column} {loss}"
         for hazard in hazards(graph, shadow):
             yield f"{shadow.name} is not safe to delete from: {hazard.cause}"
@@ -69,15 +57,16 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
                 yield f"{shadow.name} has a foreign key to {key.parent}"
 
 
-def _loss(source: Column | None, target: Column | None) -> str | None:
+def _loss(policy: TablePolicy, name: str, target: Column | None) -> str | None:
+    source = policy.table.columns.get(name)
     derived = source is not None and source.is_computed
     if target is None:
-        return None if derived else capacity.loss(source, target)
+        return None if derived else capacity.loss(policy, name, target)
     if source is None and target.numbers_rows:
         return None
     if source is not None and target.is_computed and not derived:
         return "is computed, and takes no value"
-    return capacity.loss(source, target)
+    return capacity.loss(policy, name, target)
 
 
 def refusal(found: Sequence[str]) -> InvalidInput:

@@ -1,18 +1,16 @@
 """The archived rows that might go, and the owners that stay, in a file on disk."""
 
 import pickle
-import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from purge.db.dialects.base import Values
+from purge.db.tempstore import TempStore
 
 #: How a row is known to its parts: the number of a set of columns, and their values.
 Name = tuple[int, str]
 
 _SCHEMA = """
-PRAGMA journal_mode = OFF;
-PRAGMA cache_size = -4000;
 
 CREATE TABLE row (id INTEGER PRIMARY KEY, identity BLOB, undated INT);
 CREATE TABLE owner (row INT, kind INT, name TEXT, PRIMARY KEY (row, kind, name))
@@ -46,17 +44,11 @@ class Verdict(NamedTuple):
     orphaned: bool
 
 
-class ShadowRowStore:
+class ShadowRowStore(TempStore):
     """Rows are numbered as they are added, so a table's are one range."""
 
-    def __init__(self) -> None:
-        self._db = sqlite3.connect("", isolation_level=None)
-        self._db.executescript(_SCHEMA)
-        self._db.execute("BEGIN")
-        self.next_id = 1
-
-    def close(self) -> None:
-        self._db.close()
+    _TABLES = _SCHEMA
+    next_id = 1
 
     def add(self, entries: Sequence[Entry]) -> None:
         numbered = list(enumerate(entries, self.next_id))

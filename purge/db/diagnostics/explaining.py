@@ -1,27 +1,25 @@
 """Draws the engine's verdict on one row as a tree, of bounded size."""
 
-import contextlib
 from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import arguments, lookup, opening, tempstore
+from purge.db import arguments, keys, opening
 from purge.db.batching import Control
-from purge.db.conditions import Rules, TableRef, truth, unless
-from purge.db.connection import access
+from purge.db.conditions import Scope
 from purge.db.connection.session import Session
 from purge.db.diagnostics import states, wording
 from purge.db.diagnostics.explanation import Cause, Explanation
 from purge.db.diagnostics.inquiry import Inquiry
-from purge.db.dialects import flagging
-from purge.db.dialects.base import Condition, Query, Values
+from purge.db.dialects.base import Query, Values
 from purge.db.engine.row_graph import Node, RowGraph
 from purge.db.soft_delete import ancestry
+from purge.db.sql import TableRef
 from purge.exception import InvalidInput
-from purge.profiles.definition import Kind
 from purge.profiles.loading import ProfileSource
+from purge.schema.columns import as_moment
 from purge.schema.graph import Link
-from purge.schema.policy import DATE_COLUMN
+from purge.schema.predicates import Condition, truth, unless
 
 _EXAMPLES = 3
 _DEEPEST = 8
@@ -42,40 +40,38 @@ def explain(
 
     :raises RowNotFound: if there is no such row.
     """
-    access.require_admin(context)
-    access.require_no_transaction(context)
+    engine = opening.engine_for(context, engine)
     cutoff = arguments.cutoff(age_in_days)
-    engine, control = engine or access.global_engine(), Control()
+    control = Control()
     with (
-        opening.opened(engine, profile, cutoff, control) as (session, rules),
-        tempstore.guarded(),
-        contextlib.closing(RowGraph()) as ledger,
+        opening.opened(engine, profile, cutoff, control) as (session, scope),
+        RowGraph() as ledger,
     ):
-        rows = lookup.table_named(rules, str(table))
+        rows = scope.table(keys.table_named(scope.plan.tables, str(table)).name)
         for hazard in filter(lambda it: it.hides_rows, rows.table.hazards):
             raise InvalidInput(f"no row of {rows.name} is deleted: {hazard}")
-        identity = rules.plan.identity(rows.name)
+        identity = scope.plan.identity(rows.name)
         if not identity:
             raise InvalidInput(
                 f"table {rows.name!r} has no key, flag or link, so no purge touches"
                 " its rows; name a row of another table"
             )
-        inquiry = Inquiry(session, rules, ledger)
-        where = lookup.one_row(session.rows, rows, key, identity)
+        inquiry = Inquiry(session, scope, ledger)
+        where = keys.one_row(session.rows, rows, key, identity)
         node = inquiry.judge(rows.name, where)
         if node is None:
-            raise lookup.vanished(rows)
-        tree = _Tree(session, rules, inquiry, float(age_in_days)).grow(node)
-        name = rules.plan.graph.profile.name
+            raise keys.vanished(rows)
+        tree = _Tree(session, scope, inquiry, float(age_in_days)).grow(node)
+        name = scope.plan.graph.profile.name
         return Explanation(cutoff, name, inquiry.goes(node), tree, inquiry.partial)
 
 
 class _Tree:
     def __init__(
-        self, session: Session, rules: Rules, inquiry: Inquiry, age_in_days: float
+        self, session: Session, scope: Scope, inquiry: Inquiry, age_in_days: float
     ) -> None:
         self._session = session
-        self._rules = rules
+        self._scope = scope
         self._inquiry = inquiry
         self._age = age_in_days
         self._seen: set[int] = set()
@@ -125,19 +121,23 @@ class _Tree:
 
     def _add_pins(self, node: Node, cause: Cause) -> int:
         """Add some of the referrers that are sure to stay, and count them all."""
-        rules, total = self._rules, 0
-        for link in rules.plan.links_to(node.table):
-            if link.kind is Kind.REPARENT:
+        scope, total = self._scope, 0
+        for link in scope.plan.links_to(node.table):
+            if link.reparents:
                 continue
-            child, parent = rules.source(link.child), rules.alias(link.parent)
-            joined = parent.sql.join(child.sql, rules.joined(link, child, parent))
-            staying = self._is(parent, node) & unless(rules.mortal(child))
+            child, parent = scope.table(link.child), scope.alias(link.parent)
+            joined = parent.sql.join(child.sql, child.refers_to(parent, link))
+            staying = self._is(parent, node) & unless(
+                scope.conditions.may_be_deleted(child)
+            )
             counting = sa.select(sa.func.count()).select_from(joined).where(staying)
             ((count,),) = self._session.rows(counting)
             total += count
             if not count:
                 continue
-            repairable = rules.live_part(link, child) & ancestry.flaggable(rules, child)
+            repairable = scope.conditions.live_part(link, child) & ancestry.flaggable(
+                scope, child
+            )
             query = self._select(child).add_columns(truth(repairable))
             query = query.select_from(joined).where(staying)
             most = _EXAMPLES if self._rows < _MOST_ROWS else 1
@@ -153,13 +153,17 @@ class _Tree:
             cause.reason = "it was deleted before the cutoff, and nothing holds it"
         else:
             cause.reason, cause.remedy = wording.why_it_stays(
-                self._rules.plan, cause, self._age, repairable=repairable
+                self._scope.plan, cause, self._age, repairable=repairable
             )
 
     def _name_keep_rule(self, node: Node, cause: Cause) -> None:
-        rules, rows = self._rules, self._rules.source(node.table)
-        for rule in rules.plan.keep_rules(node.table):
-            query = rules.kept_for(rule, rows).where(self._is(rows, node)).limit(1)
+        scope, rows = self._scope, self._scope.table(node.table)
+        for rule in rows.policy.keep_rules:
+            query = (
+                scope.conditions.kept_for(rule, rows)
+                .where(self._is(rows, node))
+                .limit(1)
+            )
             for (name,) in self._session.rows(query):
                 remedy = rule.remedy.format(name)
                 cause.reason = rule.reason.format(name)
@@ -167,17 +171,15 @@ class _Tree:
                 return
 
     def _link(self, child: Node, parent: Node) -> Link | None:
-        rules = self._rules
-        links = rules.plan.links_to(parent.table)
-        for link in sorted(links, key=lambda link: link.kind is not Kind.PART):
-            if link.child != child.table or link.kind is Kind.REPARENT:
+        scope = self._scope
+        links = scope.plan.links_to(parent.table)
+        for link in sorted(links, key=lambda link: not link.is_part):
+            if link.child != child.table or link.reparents:
                 continue
-            ours, theirs = rules.source(link.child), rules.alias(link.parent)
+            ours, theirs = scope.table(link.child), scope.alias(link.parent)
             query: Query = (
                 sa.select(sa.literal_column("1"))
-                .select_from(
-                    ours.sql.join(theirs.sql, rules.joined(link, ours, theirs))
-                )
+                .select_from(ours.sql.join(theirs.sql, ours.refers_to(theirs, link)))
                 .where(self._is(ours, child), self._is(theirs, parent))
             )
             if self._session.rows(query.limit(1)):
@@ -185,33 +187,31 @@ class _Tree:
         return None
 
     def _read(self, node: Node) -> Cause:
-        rows = self._rules.source(node.table)
+        rows = self._scope.table(node.table)
         query = self._select(rows).where(self._is(rows, node)).limit(1)
         for row in self._session.rows(query):
             return self._cause(rows, row)
-        raise lookup.vanished(rows)
+        raise keys.vanished(rows)
 
     def _is(self, rows: TableRef, node: Node) -> Condition:
-        return sa.or_(
-            sa.false(), *self._rules.identified(rows, [self._inquiry.identity(node)])
-        )
+        return sa.or_(sa.false(), *rows.with_ids([self._inquiry.identity(node)]))
 
     def _select(self, rows: TableRef) -> Query:
-        rules = self._rules
-        by_state = states.conditions(rules, rows)
+        scope = self._scope
+        by_state = states.conditions(scope, rows)
         return sa.select(
             sa.case(*((condition, name) for name, condition in by_state.items())),
-            *(rules.exact(rows, (DATE_COLUMN,)) if rows.table.dated else [sa.null()]),
-            *rules.exact(rows, rules.plan.identity(rows.name)),
+            *([rows.deletion_date()]),
+            *rows.exact(scope.plan.identity(rows.name)),
         )
 
     def _cause(self, rows: TableRef, row: Values) -> Cause:
         self._rows += 1
         state, date, *identity = row
-        pairs = zip(self._rules.plan.identity(rows.name), identity, strict=True)
+        pairs = zip(self._scope.plan.identity(rows.name), identity, strict=True)
         key = {name: str(value) for name, value in pairs if value is not None}
         # A revived row may have kept the date of a deletion that was undone.
-        deleted_at = None if state == "live" else flagging.as_moment(date)
+        deleted_at = None if state == "live" else as_moment(date)
         return Cause(rows.name, key, state, deleted_at)
 
 

@@ -1,24 +1,25 @@
 """Names the state of a row, by the conditions that the engine goes by."""
 
-from purge.db.conditions import Rules, TableRef, unless
-from purge.db.dialects.base import Condition
+from purge.db.conditions import Scope
 from purge.db.plan import Plan
-from purge.schema.policy import Flag
+from purge.db.sql import TableRef
+from purge.schema.predicates import Condition, unless
 
 STATES = ("live", "recent", "expired", "kept", "undated", "unflagged")
 
 
-def conditions(rules: Rules, rows: TableRef) -> dict[str, Condition]:
+def conditions(scope: Scope, rows: TableRef) -> dict[str, Condition]:
     """Return a condition for each state that is possible. A row meets exactly one."""
-    live = unless(rules.flagged(rows))
-    if rows.table.flag is Flag.ABSENT:
+    live = rows.policy.is_live(rows)
+    if not rows.policy.has_mark:
         return {"unflagged": live}
-    undated = rules.undated(rows)
+    undated = rows.policy.is_undated(rows)
     return {
         "live": live,
-        "recent": rules.flagged(rows) & unless(rules.past_cutoff(rows) | undated),
-        "expired": rules.expired(rows),
-        "kept": rules.kept(rows),
+        "recent": rows.policy.is_deleted(rows)
+        & unless(scope.conditions.past_cutoff(rows) | undated),
+        "expired": scope.conditions.expired(rows),
+        "kept": scope.conditions.kept(rows),
         "undated": undated,
     }
 

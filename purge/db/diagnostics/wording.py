@@ -5,14 +5,13 @@ import datetime
 from purge.db.diagnostics import states
 from purge.db.diagnostics.explanation import Cause
 from purge.db.plan import Plan
-from purge.schema.policy import Flag
 
 
 def why_it_stays(
     plan: Plan, row: Cause, age_in_days: float, *, repairable: bool
 ) -> tuple[str, str | None]:
     """Return the reason and the remedy for a row that no other row accounts for."""
-    table, flag = row.table, plan.tables[row.table].flag
+    table, policy = row.table, plan.policies[row.table]
     if skipped := states.why_skipped(plan, table):
         return f"its table is {skipped}", _for_skipped(plan, row)
     if repairable:
@@ -21,10 +20,10 @@ def why_it_stays(
             f"Run 'purge-manage db repair {age_in_days:g}', which flags live parts"
             " with their owner's date.",
         )
-    if flag is Flag.UNREADABLE:
+    if policy.has_mark and not policy.is_readable:
         return (
             "its deleted column has a type that cannot be read",
-            f"Make {table}.deleted a boolean, an integer or a string.",
+            f"Make {table}.{policy.flag_column} a boolean, an integer or a string.",
         )
     if row.state == "recent" and row.deleted_at is not None:
         return "it was deleted after the cutoff", _for_recent(row, age_in_days)
@@ -36,7 +35,7 @@ def why_it_stays(
     if row.state == "kept":
         rules = " or ".join(
             f"{column} is {' or '.join(map(str, values))}"
-            for column, values in plan.keep(table).items()
+            for column, values in policy.keep_values.items()
         )
         return (
             f"the profile keeps it while {rules or 'other rows need it'}",

@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sqlalchemy as sa
 
 from purge.db.dialects.strain import ServerLoad, UnknownLag
-from purge.schema import policy
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Schema, Table
 
 if TYPE_CHECKING:
     from purge.db.dialects.catalog import Catalog
 
-Condition = sa.ColumnElement[bool]
-Expression = sa.ColumnElement[Any]
 Values = tuple[Any, ...]
 Query: TypeAlias = "sa.Select[*tuple[Any, ...]]"
 
@@ -60,12 +58,14 @@ class Dialect(abc.ABC):
     deletes_by_range = True
     #: Whether it must lock the first row past that range, to see that it is past.
     locks_past_range = False
-    #: Whether ``delete_at_most`` keeps to an index, and so can stand in for a census.
+    #: Whether ``delete_at_most`` keeps to an index, and so can stand in for a precheck.
     bounds_deletes = False
     #: Whether a DELETE waits for locks where a locking read would give way.
     locks_before_deleting = False
     #: Whether it can pass over a row that another connection updates meanwhile.
     can_miss_updated_rows = False
+    #: Whether a column holds only values of its declared type.
+    has_typed_columns = True
     #: Whether several connections can write at once.
     has_concurrent_writers = True
     #: The most values to put into one statement.
@@ -137,13 +137,6 @@ class Dialect(abc.ABC):
     def exact(self, column: Expression) -> Expression:
         """Return a column in a form whose values come back to it unchanged."""
         return column
-
-    def is_set(self, column: Expression, flag: policy.Flag) -> Condition:
-        if flag is policy.Flag.STRING:
-            return sa.func.lower(sa.func.trim(column)).not_in(policy.LIVE_STRINGS)
-        if isinstance(column.type, sa.Boolean):
-            return column == sa.true()
-        return column != 0
 
     def has_date(self, column: Expression) -> Condition:
         return column.is_not(None)

@@ -14,9 +14,7 @@ from purge.db.dialects import catalog, lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
-    Condition,
     Dialect,
-    Expression,
     Fault,
     LagSource,
     Query,
@@ -29,6 +27,7 @@ from purge.db.dialects.mysql_statements import (
     SkippingSelect,
 )
 from purge.exception import InvalidInput
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Table
 
 _FAULTS = {

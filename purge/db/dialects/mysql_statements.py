@@ -8,7 +8,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
-from purge.db.dialects.base import Condition, Expression, Query
+from purge.db.dialects.base import Query
+from purge.schema.predicates import Condition, Expression
 
 # What tells one statement from another in SQLAlchemy's cache.
 _TABLE = "table", InternalTraversal.dp_clauseelement

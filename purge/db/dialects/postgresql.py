@@ -11,14 +11,13 @@ from purge.db.dialects import catalog, lists, strain
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
-    Condition,
     Dialect,
-    Expression,
     Fault,
     LagSource,
     Query,
     Values,
 )
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 _FAULTS = {

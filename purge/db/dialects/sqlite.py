@@ -11,9 +11,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db.dialects import catalog
-from purge.db.dialects.base import Condition, Dialect, Expression, Fault, Values
+from purge.db.dialects.base import Dialect, Fault, Values
 from purge.exception import InvalidInput
-from purge.schema import policy
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 _BUSY_MILLISECONDS = 1000
@@ -25,6 +25,7 @@ class SQLite(Dialect):
     catalog = catalog.SQLiteCatalog
     enforces_foreign_keys = False
     has_concurrent_writers = False
+    has_typed_columns = False
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
         return url
@@ -85,10 +86,6 @@ class SQLite(Dialect):
     def exact(self, column: Expression) -> Expression:
         # A date is text here, which may or may not have microseconds.
         return sa.type_coerce(column, _Stored())
-
-    def is_set(self, column: Expression, flag: policy.Flag) -> Condition:
-        # Any column can hold text, so an integer flag may well say 'False'.
-        return super().is_set(column, policy.Flag.STRING)
 
     def has_date(self, column: Expression) -> Condition:
         # julianday() would also take a bare number, or a time of day.

@@ -1,1 +1,1 @@
-"""Finds the rows that go, and removes them. See docs/developers/architecture.md."""
+"""Finds the rows to delete, and deletes them. Start reading at ``run.py``."""

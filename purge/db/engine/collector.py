@@ -1,4 +1,4 @@
-"""Reads expired rows, and all that refers to them, into a ledger. It only reads."""
+"""Reads expired rows, and all that refers to them, into a row graph. It only reads."""
 
 import collections
 import functools
@@ -7,59 +7,107 @@ from collections.abc import Iterator
 import sqlalchemy as sa
 
 from purge.db.batching import Control
-from purge.db.conditions import Rules, TableRef, count_of, unless
+from purge.db.conditions import Scope
 from purge.db.connection.session import Session
-from purge.db.dialects.base import Condition, Query, Values
-from purge.db.engine.facts import RowSnapshot
-from purge.db.engine.row_graph import Node, RowGraph
+from purge.db.dialects.base import Query, Values
+from purge.db.engine.row_graph import Layout, Node, RowGraph
 from purge.db.scan import KeyRange, KeysetScan
-from purge.profiles.definition import Kind
+from purge.db.sql import TableRef
 from purge.schema.graph import Link
+from purge.schema.predicates import Condition, Expression, count_of, truth, unless
 
 #: The most rows that are in memory at once.
 _PAGE = 5000
 _PARENTS = 1000
 
 
+class RowSnapshot:
+    """What is read of each row of a table, and read again before it is deleted.
+
+    A snapshot has the row's key columns, the columns by which it refers to others, its
+    states, and whether each part link cascades to it. While all of that is the same,
+    so is the row's share in the solution.
+    """
+
+    def __init__(self, scope: Scope, table: str) -> None:
+        self._conditions = scope.conditions
+        self.rows = scope.table(table)
+        self._key_columns = scope.plan.key_columns(table)
+        links = scope.plan.graph.links_from(table)
+        # The purge itself changes a reparent link, and no solution rests on one.
+        referring = (c for link in links if not link.reparents for c in link.columns)
+        self._names = tuple(dict.fromkeys([*self._key_columns, *referring]))
+        self._part_links = [link for link in links if scope.plan.cascades(link)]
+        states = slice(len(self._names), len(self._names) + 4)
+        self.layout = Layout(table, slice(len(self.rows.identity)), states)
+
+    @functools.cached_property
+    def columns(self) -> list[Expression]:
+        conditions, rows = self._conditions, self.rows
+        states = [
+            conditions.deletable_alone(rows),
+            conditions.selected(rows),
+            conditions.expired(rows),
+            rows.policy.is_undated(rows),
+            *(conditions.cascades(link, rows) for link in self._part_links),
+        ]
+        return [*rows.exact(self._names), *(truth(it).label(None) for it in states)]
+
+    def cascades(self, link: Link) -> int | None:
+        """Return where a snapshot says that this link cascades, if it ever can."""
+        if link not in self._part_links:
+            return None
+        return int(self.layout.states.stop) + self._part_links.index(link)
+
+    def identity_of(self, row: Values) -> Values:
+        return row[self.layout.identity]
+
+    def key_columns_of(self, row: Values) -> Values:
+        return row[: len(self._key_columns)]
+
+
 class Collector:
     def __init__(
         self,
         session: Session,
-        rules: Rules,
+        scope: Scope,
         control: Control,
-        ledger: RowGraph,
+        graph: RowGraph,
         counted: frozenset[str] = frozenset(),
     ) -> None:
-        """``counted`` names leaf tables whose own, selected rows are left out.
+        """Collect into a graph.
 
-        Those are sure to go and hold nothing, so a dry run just counts them.
+        :param counted: Tables to which nothing refers. Their rows that need no owner
+            are sure to be deleted, so a dry run counts them and leaves them out here.
         """
         self._session = session
-        self._rules = rules
+        self._scope = scope
+        self._conditions = scope.conditions
         self._control = control
-        self._ledger = ledger
+        self._graph = graph
         self._counted = counted
-        self.facts = functools.cache(functools.partial(RowSnapshot, rules))
+        self.snapshot = functools.cache(functools.partial(RowSnapshot, scope))
 
     def add_expired(self, table: str, through: Values | None) -> None:
         """Add a table's selected, expired rows, up to a key."""
-        rules, facts = self._rules, self.facts(table)
-        rows = facts.rows
-        wanted = rules.expired(rows) & rules.selected(rows) & self._uncounted(rows)
-        query = self._select(facts).where(wanted)
-        walk = KeysetScan(rules, table, through)
-        while window := walk.next(self._session, _PAGE):
-            found = query.where(window.contains(rules, rows))
-            pages = [self._read(found)] if rows.table.key else self._pages(found, facts)
-            for page in pages:
-                self._ledger.add_seeds(facts, page)
+        conditions, snapshot = self._conditions, self.snapshot(table)
+        rows = snapshot.rows
+        wanted = conditions.expired(rows) & conditions.selected(rows)
+        query = self._select(snapshot).where(wanted & self._uncounted(rows))
+        scan = KeysetScan(rows, through)
+        while key_range := scan.next(self._session, _PAGE):
+            found = query.where(key_range.contains(rows))
+            for page in (
+                [self._read(found)] if rows.table.key else self._pages(found, rows)
+            ):
+                self._graph.add_rows(snapshot.layout, page)
             self._control.tell("examining", table)
 
     def add_referrers(self) -> None:
-        """Add what refers to each row that might go, and so on downwards."""
-        plan = self._rules.plan
+        """Add what refers to each row that might be deleted, and so on downwards."""
+        plan = self._scope.plan
         leaves = [name for name in plan.purgeable if plan.is_leaf(name)]
-        while (nodes := self._ledger.next_candidates(_PARENTS, leaves)) is not None:
+        while (nodes := self._graph.next_candidates(_PARENTS, leaves)) is not None:
             by_table = collections.defaultdict(list)
             for node in nodes:
                 by_table[node.table].append(node)
@@ -69,117 +117,108 @@ class Collector:
                 self._control.tell("examining", table)
 
     def _follow(self, link: Link, parents: list[Node]) -> None:
-        rules, facts = self._rules, self.facts(link.child)
-        child, parent = facts.rows, rules.alias(link.parent)
-        identity = rules.plan.identity(link.parent)
-        ids = {node.row[: len(identity)]: node.id for node in parents}
-        joined = parent.sql.join(child.sql, rules.joined(link, child, parent))
-
+        """Count each parent's referrers that stay, and read those that might not."""
+        conditions, snapshot = self._conditions, self.snapshot(link.child)
+        child, parent = snapshot.rows, self._scope.alias(link.parent)
+        width = len(parent.identity)
+        ids = {node.row[:width]: node.id for node in parents}
         # The server matches child to parent, since only it knows their collation.
-        holds = link.kind is not Kind.REPARENT
-        mortal = rules.mortal(child) if holds else sa.false()
-        sought = mortal & self._uncounted(child)
-        kinds = unless(mortal), rules.live_part(link, child), sought
+        joined = parent.sql.join(child.sql, child.refers_to(parent, link))
+        deletable = sa.false() if link.reparents else conditions.may_be_deleted(child)
+        sought = deletable & self._uncounted(child)
+        kinds = unless(deletable), conditions.live_part(link, child), sought
         counts = (
-            sa.select(*rules.exact(parent, identity), *map(count_of, kinds))
+            sa.select(*parent.exact(parent.identity), *map(count_of, kinds))
             .select_from(joined)
-            .group_by(*parent.columns(identity))
+            .group_by(*parent.columns(parent.identity))
         )
         staying: list[tuple[int, int, int]] = []
-        waiting: dict[Values, int] = {}
-        for found in rules.identified(parent, list(ids)):
+        to_read: dict[Values, int] = {}
+        for found in parent.with_ids(list(ids)):
             for row in self._read(counts.where(found)):
-                key, (stay, live, might_go) = row[:-3], row[-3:]
+                key, (stay, live_parts, others) = row[:-3], row[-3:]
                 if key in ids and stay:
-                    staying.append((ids[key], stay, live))
-                if key in ids and might_go:
-                    waiting[key] = might_go
-        if not holds:
-            self._ledger.add_children((node, stay) for node, stay, _ in staying)
+                    staying.append((ids[key], stay, live_parts))
+                if key in ids and others:
+                    to_read[key] = others
+        if link.reparents:
+            self._graph.add_children((node, stay) for node, stay, _ in staying)
             return
-        self._ledger.add_pins(
-            link.child, ((node, stay == live) for node, stay, live in staying)
-        )
-        if not waiting:
+        blocked = ((node, stay == live_parts) for node, stay, live_parts in staying)
+        self._graph.add_blockers(link.child, blocked)
+        if not to_read:
             return
 
-        query = self._select(facts, parent).select_from(joined).where(sought)
-        width = len(identity)
-        for group, size in _packed(waiting):
-            for found in rules.identified(parent, group):
-                narrowed = query.where(found)
+        query = self._select(snapshot, parent).select_from(joined).where(sought)
+        for group, size in _packed(to_read):
+            for some in map(query.where, parent.with_ids(group)):
                 for page in (
-                    self._pages(narrowed, facts)
-                    if size > _PAGE
-                    else [self._read(narrowed)]
+                    self._pages(some, child) if size > _PAGE else [self._read(some)]
                 ):
                     rows = [
                         (ids[r[-width:]], r[:-width]) for r in page if r[-width:] in ids
                     ]
-                    self._ledger.add_referrers(facts, facts.carries(link), rows)
+                    self._graph.add_referrers(
+                        snapshot.layout, snapshot.cascades(link), rows
+                    )
 
-    def _select(self, facts: RowSnapshot, parent: TableRef | None = None) -> Query:
-        """Select each row's facts, its number of copies, and its parent's identity."""
-        identity = self._rules.plan.identity(parent.name) if parent else ()
-        extra = self._rules.exact(parent, identity) if parent else []
-        if facts.rows.table.key:
-            return sa.select(*facts.columns, sa.literal_column("1"), *extra)
-        # States are equal in a group. max() says so to servers that cannot tell.
-        names = len(facts.identity)
+    def _select(self, snapshot: RowSnapshot, parent: TableRef | None = None) -> Query:
+        """Select each row's snapshot, its copies, and its parent's identity."""
+        rows = snapshot.rows
+        of_parent = parent.exact(parent.identity) if parent else []
+        if rows.table.key:
+            return sa.select(*snapshot.columns, sa.literal_column("1"), *of_parent)
+        # The rest is equal within a group. max() says so to servers that cannot tell.
+        width = len(rows.identity)
         return sa.select(
-            *facts.columns[:names],
-            *map(sa.func.max, facts.columns[names:]),
-            self._copies(facts, parent),
-            *extra,
+            *snapshot.columns[:width],
+            *map(sa.func.max, snapshot.columns[width:]),
+            _copies(rows, parent),
+            *of_parent,
         ).group_by(
-            *facts.rows.columns(facts.identity),
-            *(parent.columns(identity) if parent else ()),
+            *rows.columns(rows.identity),
+            *(parent.columns(parent.identity) if parent else ()),
         )
 
-    def _copies(
-        self, facts: RowSnapshot, parent: TableRef | None
-    ) -> sa.ColumnElement[int]:
-        if parent is None or parent.table.key:
-            return sa.func.count()
-        # Equal parents multiply the rows of a join, so count the child's apart.
-        twin = self._rules.alias(facts.rows.name)
-        pairs = zip(
-            twin.columns(facts.identity),
-            facts.rows.columns(facts.identity),
-            strict=True,
-        )
-        same = (ours.is_not_distinct_from(theirs) for ours, theirs in pairs)
-        copies = sa.select(sa.func.count()).select_from(twin.sql).where(*same)
-        return copies.correlate_except(twin.sql).scalar_subquery()
-
-    def _pages(self, query: Query, facts: RowSnapshot) -> Iterator[list[Values]]:
+    def _pages(self, query: Query, rows: TableRef) -> Iterator[list[Values]]:
         """Yield a query's rows a page at a time. It must find each row only once."""
-        rows = facts.rows
-        query = query.order_by(*rows.columns(facts.identity)).limit(_PAGE)
+        query = query.order_by(*rows.columns(rows.identity)).limit(_PAGE)
         page, passed = self._read(query), 0
         yield page
         while len(page) == _PAGE:
             passed += _PAGE
-            rest = KeyRange(after=facts.identity_of(page[-1]))
-            page = self._read(
-                query.where(rest.contains(self._rules, rows))
-                if rows.table.key
-                else query.offset(passed)
-            )
+            if rows.table.key:
+                rest = KeyRange(after=page[-1][: len(rows.identity)])
+                page = self._read(query.where(rest.contains(rows)))
+            else:
+                page = self._read(query.offset(passed))
             yield page
 
     def _uncounted(self, rows: TableRef) -> Condition:
         if rows.name not in self._counted:
             return sa.true()
-        return unless(self._rules.own(rows) & self._rules.selected(rows))
+        conditions = self._conditions
+        return unless(conditions.deletable_alone(rows) & conditions.selected(rows))
 
     def _read(self, query: Query) -> list[Values]:
         self._control.checkpoint()
         return self._session.rows(query)
 
 
+def _copies(rows: TableRef, parent: TableRef | None) -> sa.ColumnElement[int]:
+    """Count the equal rows of a table without a key."""
+    if parent is None or parent.table.key:
+        return sa.func.count()
+    # Equal parents multiply the rows of a join, so count the child's apart.
+    other = rows.alias()
+    pairs = zip(other.columns(rows.identity), rows.columns(rows.identity), strict=True)
+    same = (ours.is_not_distinct_from(theirs) for ours, theirs in pairs)
+    copies = sa.select(sa.func.count()).select_from(other.sql).where(*same)
+    return copies.correlate_except(other.sql).scalar_subquery()
+
+
 def _packed(counts: dict[Values, int]) -> Iterator[tuple[list[Values], int]]:
-    """Group parents so that their referrers fill a page; one with more goes alone."""
+    """Group parents so that their referrers fill a page. One with more is a group."""
     group: list[Values] = []
     size = 0
     for parent, count in counts.items():

@@ -1,294 +1,341 @@
-"""The fast pass over one table: removes each family that nothing else refers to.
+"""The first pass over a table, which deletes each family that nothing else refers to.
 
-It takes no hard decision. A row that is referred to, in use, or too large for a
-transaction is left for the survey, and ``leftovers`` says that there are some.
+It takes no hard decision. A row that is referred to, locked, or too large for one
+transaction is left for the collector, and ``has_leftovers`` says that there are some.
 """
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+import sqlalchemy as sa
+
 from purge.db import scan
 from purge.db.connection.session import Conflict, Session
-from purge.db.dialects.base import Condition
-from purge.db.engine.batches import Batches
-from purge.db.engine.families import Families, Free
-from purge.db.engine.outcome import Outcome
-from purge.db.engine.tally import Counter, Tally
-from purge.db.engine.transaction import DeleteTransaction
+from purge.db.dialects.base import Query
+from purge.db.engine.precheck import Batch, BatchMaker, BatchStatistics
+from purge.db.engine.transaction import Committer, DeleteTransaction, Outcome
 from purge.db.scan import KeyRange, KeysetScan
+from purge.schema.predicates import Condition, count_of
 
-# Where fewer rows than this are expired, listing their keys beats reading the range.
+# Where a smaller share of the rows is expired, their keys find them best.
 _DENSE = 0.2
-# Where more are, a window is emptied first, which leaves less of it to count.
+# Where a larger share is, a range is deleted first, which leaves less of it to count.
 _CROWDED = 0.5
-_COUNTED_AT_ONCE = 5
-# A sweep that resumes looks this many rows ahead for each that it may take.
+_RANGES_IN_A_COUNT = 5
+# A pass that resumes looks this many rows ahead for each that it may delete.
 _REACH = 10
 
 
-class FastPath:
-    def __init__(self, batches: Batches, table: str, empty: Collection[str]) -> None:
-        """``empty`` names tables that had no rows when the run began."""
-        self.table = table
-        self.walk = KeysetScan(batches.rules, table)
-        self.tally = Tally()
-        #: Whether the part of the table walked so far still has expired rows.
-        self.leftovers = False
-        #: Whether the pass has come to its end, or to the row limit.
-        self.swept = False
+@dataclasses.dataclass
+class Counts:
+    """A table's selected rows, by their state."""
 
-        self._batches = batches
-        self._rules = rules = batches.rules
-        self._rows = rules.source(table)
-        self._families = Families(batches, table, empty)
-        self._experience = self._families.experience
-        self._counter = Counter(rules, table)
-        self._lock = threading.Lock()
-        # The share of the latest window that could go. None before the first.
+    expired: int = 0
+    #: The expired rows that need not wait for a whole owner.
+    deletable_alone: int = 0
+    undated: int = 0
+    kept: int = 0
+
+
+class FastPath:
+    def __init__(
+        self,
+        committer: Committer,
+        table: str,
+        empty: Collection[str],
+        statistics: dict[str, BatchStatistics],
+    ) -> None:
+        """See ``BatchMaker`` for the arguments."""
+        self.table = table
+        self._committer = committer
+        self._scope = committer.scope
+        self._rows = self._scope.table(table)
+        self._batches = BatchMaker(committer, table, empty, statistics)
+        self._statistics = self._batches.statistics
+        self._counting = threading.Lock()
+        self.scan = KeysetScan(self._rows)
+        self.counts = Counts()
+        #: Whether the ranges scanned so far still have expired rows.
+        self.has_leftovers = False
+        #: Whether the pass has come to the table's end, or to the row limit.
+        self.is_done = False
+        #: The share of the latest range that could be deleted. None before the first.
         self._density: float | None = None
-        if rules.plan.whole_owners(table):
-            # Its owners have had their turn, and have taken most of it along.
+        if self._scope.plan.whole_owners(table):
+            # Its owners have had their turn, and have taken most of its rows along.
             self._density = 1 / scan.WIDEST
 
     @property
-    def scans(self) -> bool:
-        """Whether each batch reads a whole table, for want of an index."""
-        return not self._rows.table.key or self._families.need_scans
+    def lacks_index(self) -> bool:
+        """Whether each batch must read a whole table."""
+        return not self._rows.table.key or self._batches.lacks_index
 
-    def purge(self, session: Session) -> Iterator[None]:
-        """KeysetScan on until the table or its limit ends, yielding after each window.
+    def delete(self, session: Session) -> Iterator[None]:
+        """Scan to the table's end or its limit, and yield after each range.
 
         Several workers may do so at once.
         """
-        while self._batches.allowance(self.table, 1):
-            if self._most_on_trust():
-                yield from self._purge_on_trust(session)
-            if (window := self._next(session, width := self._width())) is None:
+        while self._committer.allowance(self.table, 1):
+            if self._optimistic_rows():
+                yield from self._delete_then_count(session)
+            if (key_range := self._next(session, width := self._width())) is None:
                 return
-            counted = self._count(session, window)
-            self._note_density(window, counted.own, width)
-            self._finish(session, window, counted)
+            counts = self._count(session, key_range)
+            self._note_density(key_range, counts.deletable_alone, width)
+            self._delete_counted(session, key_range, counts)
+            yield
+
+    def count(self, session: Session) -> Iterator[None]:
+        """Scan the table as ``delete`` would, but only count."""
+        while key_range := self._next(session, scan.WIDEST):
+            if self._count(session, key_range).expired:
+                self.has_leftovers = True
             yield
 
     def resume(self, session: Session, most: int) -> None:
-        """Remove the free families that come just after an earlier run's last."""
-        if (after := self._experience.last_key) is None:
+        """Delete the families that come just after the last of an earlier run."""
+        if (after := self._statistics.last_key) is None:
             return
-        ahead = KeysetScan(self._rules, self.table, after=after)
-        if window := ahead.next(session, min(scan.WIDEST, _REACH * most)):
-            for free in self._families.free(session, window, dense=False, most=most):
-                self._remove_families(session, free)
-
-    def count(self, session: Session) -> Iterator[None]:
-        """KeysetScan the table as ``purge`` would, but remove nothing."""
-        while window := self._next(session, scan.WIDEST):
-            if self._count(session, window).expired:
-                self.leftovers = True
-            yield
+        ahead = KeysetScan(self._rows, after=after)
+        if key_range := ahead.next(session, min(scan.WIDEST, _REACH * most)):
+            for batch in self._batches.batches(
+                session, key_range, dense=False, most=most
+            ):
+                self._delete_batch(session, batch)
 
     def look_ahead(self, session: Session) -> None:
-        """KeysetScan on, removing nothing, to the next window with an expired row."""
-        while window := self._next(session, width := self._width()):
-            if self._count(session, window).expired:
-                self.leftovers = True
+        """Scan on, deleting nothing, to the next range with an expired row."""
+        while key_range := self._next(session, width := self._width()):
+            if self._count(session, key_range).expired:
+                self.has_leftovers = True
                 return
-            self._note_density(window, 0, width)
+            self._note_density(key_range, 0, width)
 
-    def _width(self, most: int = 0) -> int:
-        wanted, density = self._families.wanted, self._density or 1.0
-        if most and self._goes_by_range:
-            return min(most, int(wanted / density))
-        if most:
-            wanted = self._families.wanted_unseen(most)
-        return min(scan.WIDEST, max(1, int(wanted / density)))
+    def recount_undated(self, session: Session) -> int:
+        """Count the undated rows again, since some may have gone with their owners."""
+        again, undated = KeysetScan(self._rows, self.scan.position), 0
+        while key_range := again.next(session):
+            self._committer.control.checkpoint()
+            undated += self._read_counts(session, key_range).undated
+        return undated
+
+    # Choosing and counting ranges
 
     def _next(self, session: Session, width: int) -> KeyRange | None:
-        self._batches.control.checkpoint()
-        return self.walk.next(session, width)
+        self._committer.control.checkpoint()
+        return self.scan.next(session, width)
 
-    def _count(self, session: Session, window: KeyRange) -> Tally:
-        counted = self._counter.count(session, window)
-        with self._lock:
-            self.tally.add(counted)
-        return counted
+    def _width(self, optimistic_rows: int | None = None) -> int:
+        """Return how many rows to scan, so as to find one batch."""
+        density = self._density or 1.0
+        if optimistic_rows and self._deletes_by_range:
+            return min(
+                optimistic_rows, int(self._batches.families_in_batch() / density)
+            )
+        wanted = self._batches.families_in_batch(optimistic_rows)
+        return min(scan.WIDEST, max(1, int(wanted / density)))
 
-    def _note_density(self, window: KeyRange, rows: int, width: int) -> None:
-        if window.through is not None:
-            # An empty stretch widens the next window only by degrees.
+    def _note_density(self, key_range: KeyRange, rows: int, width: int) -> None:
+        if key_range.through is not None:
+            # An empty range widens the next only by degrees.
             least = max((self._density or 1.0) / 4, 1 / scan.WIDEST)
             self._density = max(rows / width, least)
 
-    def _finish(self, session: Session, window: KeyRange, counted: Tally) -> None:
-        removed = self._remove(session, window, counted.own) if counted.own else 0
-        if removed < counted.expired:
-            self.leftovers = True
+    def _count(self, session: Session, key_range: KeyRange) -> Counts:
+        counts = self._read_counts(session, key_range)
+        with self._counting:
+            pairs = zip(*map(dataclasses.astuple, (self.counts, counts)), strict=True)
+            self.counts = Counts(*map(sum, pairs))
+        return counts
 
-    # Without a look beforehand
+    def _read_counts(self, session: Session, key_range: KeyRange) -> Counts:
+        (row,) = session.rows(self._count_query.where(key_range.contains(self._rows)))
+        return Counts(*row)
 
-    def _purge_on_trust(self, session: Session) -> Iterator[None]:
-        """Empty each window first. One count then does for several in a row."""
+    @functools.cached_property
+    def _count_query(self) -> Query:
+        conditions, rows = self._scope.conditions, self._rows
+        states = (
+            conditions.expired(rows),
+            conditions.deletable_alone(rows),
+            rows.policy.is_undated(rows),
+            conditions.kept(rows),
+        )
+        query = sa.select(*map(count_of, states)).select_from(rows.sql)
+        return query.where(conditions.selected(rows))
+
+    # Deleting after a count
+
+    def _delete_counted(
+        self, session: Session, key_range: KeyRange, counts: Counts
+    ) -> None:
+        due = counts.deletable_alone
+        if (self._delete_rows(session, key_range, due) if due else 0) < counts.expired:
+            self.has_leftovers = True
+
+    def _delete_rows(self, session: Session, key_range: KeyRange, count: int) -> int:
+        committer = self._committer
+        if not self._rows.table.key:
+            is_plain = self._needs_no_lock and committer.can_delete_unread(self.table)
+            return self._delete_keyless(session) if is_plain else 0
+        if not self._batches.can_precheck:
+            return 0
+        dense = (self._density or 1.0) >= _DENSE
+        fits = count <= committer.allowance(self.table, committer.sizer.ceiling)
+        if self._deletes_by_range and self._statistics.is_optimistic and dense and fits:
+            deleted = self._delete_range(session, key_range, count)
+            if deleted is not None:
+                return deleted
+        batches = self._batches.batches(session, key_range, dense=dense)
+        return sum(self._delete_batch(session, batch) for batch in batches)
+
+    # Deleting without a count
+
+    def _optimistic_rows(self) -> int:
+        """Return how many rows the next batch may take uncounted, if it may at all."""
+        most = self._committer.sizer.ceiling
+        is_promising = (
+            self._statistics.is_optimistic
+            and (self._density or 0) >= _CROWDED
+            and self._committer.allowance(self.table, most) == most
+        )
+        is_bounded = self._deletes_by_range or self._batches.can_skip_precheck
+        return most if is_promising and is_bounded else 0
+
+    def _delete_then_count(self, session: Session) -> Iterator[None]:
+        """Delete each range first. One count then does for several in a row."""
         uncounted: list[KeyRange] = []
-        while most := self._most_on_trust():
-            if (window := self._next(session, width := self._width(most))) is None:
+        while most := self._optimistic_rows():
+            if (key_range := self._next(session, width := self._width(most))) is None:
                 break
-            gone = self._remove_on_trust(session, window, most)
-            if gone is not None:
-                self._note_density(window, gone, width)
-            # Another worker may have had the window in between.
-            if len(uncounted) == _COUNTED_AT_ONCE or (
-                uncounted and (gone is None or uncounted[-1].through != window.after)
+            if self._deletes_by_range:
+                deleted = self._delete_range(session, key_range, most)
+            else:
+                inside = [key_range.contains(self._rows)]
+                deleted = self._delete_optimistically(session, inside, most)
+            if deleted is not None:
+                self._note_density(key_range, deleted, width)
+            # Another worker may have had the range in between.
+            if len(uncounted) == _RANGES_IN_A_COUNT or (
+                uncounted
+                and (deleted is None or uncounted[-1].through != key_range.after)
             ):
-                self._look_back(session, uncounted)
-            uncounted.append(window)
-            if gone is None:
+                self._count_what_is_left(session, uncounted)
+            uncounted.append(key_range)
+            if deleted is None:
                 break
             yield
         if uncounted:
-            self._look_back(session, uncounted)
+            self._count_what_is_left(session, uncounted)
 
-    def _look_back(self, session: Session, windows: list[KeyRange]) -> None:
-        stretch = KeyRange(windows[0].after, windows[-1].through)
-        windows.clear()
-        self._finish(session, stretch, self._count(session, stretch))
+    def _count_what_is_left(self, session: Session, ranges: list[KeyRange]) -> None:
+        whole = KeyRange(ranges[0].after, ranges[-1].through)
+        ranges.clear()
+        self._delete_counted(session, whole, self._count(session, whole))
 
-    def _most_on_trust(self) -> int:
-        """Return how many rows the next batch may take unseen, if it may at all."""
-        most = self._batches.pacer.ceiling
-        can_be_bounded = self._goes_by_range or self._families.can_be_bounded
-        trusted = (
-            self._experience.is_trusted
-            and (self._density or 0) >= _CROWDED
-            and self._batches.allowance(self.table, most) == most
+    # The transactions. Each returns the rows deleted, not counting their parts.
+
+    def _delete_batch(self, session: Session, batch: Batch) -> int:
+        finders = list(self._rows.with_ids(batch.keys))
+        if batch.is_optimistic:
+            return self._delete_optimistically(session, finders, batch.size) or 0
+        if batch.size > self._committer.sizer.limit:
+            return 0
+        outcome = self._commit(
+            session,
+            batch.size,
+            lambda it: it.lock_families(self.table, finders, batch.links),
         )
-        return most if trusted and can_be_bounded else 0
+        if outcome is None:
+            self._statistics.prechecked_batch_failed()
+        return outcome.alone[self.table] if outcome else 0
 
-    def _remove_on_trust(
-        self, session: Session, window: KeyRange, most: int
-    ) -> int | None:
-        if self._goes_by_range:
-            return self._remove_range(session, window, most)
-        inside = window.contains(self._rules, self._rows)
-        return self._remove_unseen(session, [inside], most)
-
-    def _remove_unseen(
+    def _delete_optimistically(
         self, session: Session, finders: Sequence[Condition], most: int
     ) -> int | None:
-        experience = self._experience
-        roots = max(1, int(most / experience.size))
+        statistics = self._statistics
+        owners = max(1, int(most / statistics.family_size))
 
-        def work(batch: DeleteTransaction) -> int:
-            batch.limit_to(most)
-            return batch.take_families(self.table, finders, experience.links, roots)
+        def work(transaction: DeleteTransaction) -> int:
+            transaction.room = most
+            return transaction.lock_families(
+                self.table, finders, statistics.links, owners
+            )
 
-        outcome = self._commit(session, most, work, experience.surprised)
-        if outcome is None:
+        if (outcome := self._commit(session, most, work)) is None:
+            statistics.optimistic_batch_failed()
             return None
-        if gone := outcome.own[self.table]:
-            experience.size = outcome.rows / gone
-        return gone
+        if deleted := outcome.alone[self.table]:
+            statistics.family_size = outcome.rows / deleted
+        return deleted
 
-    # After a count
-
-    def _remove(self, session: Session, window: KeyRange, count: int) -> int:
-        if not self._rows.table.key:
-            plain = self._is_plain and self._batches.goes_unread(self.table)
-            return self._remove_keyless(session) if plain else 0
-        if not self._families.are_countable:
-            return 0
-        dense = (self._density or 1.0) >= _DENSE
-        most = self._batches.allowance(self.table, self._batches.pacer.ceiling)
-        by_range = self._goes_by_range and self._experience.is_trusted
-        if by_range and dense and count <= most:
-            removed = self._remove_range(session, window, count)
-            if removed is not None:
-                return removed
-        return sum(
-            self._remove_families(session, free)
-            for free in self._families.free(session, window, dense=dense)
-        )
-
-    def _remove_range(
-        self, session: Session, window: KeyRange, most: int
+    def _delete_range(
+        self, session: Session, key_range: KeyRange, most: int
     ) -> int | None:
-        where = window.contains(self._rules, self._rows) & self._own
-        pieces = window.pieces(self._rules, self._rows)
+        where = key_range.contains(self._rows) & self._is_due
+        pieces = key_range.pieces(self._rows)
 
-        def work(batch: DeleteTransaction) -> int:
-            removed = batch.delete_range(self.table, where, pieces)
-            if removed > most:
+        def work(transaction: DeleteTransaction) -> int:
+            deleted = transaction.delete_range(self.table, where, pieces)
+            if deleted > most:
                 raise Conflict("more rows have expired than were counted")
-            return removed
+            return deleted
 
-        outcome = self._commit(session, most, work, self._experience.surprised)
+        if (outcome := self._commit(session, most, work)) is None:
+            self._statistics.optimistic_batch_failed()
         return outcome.rows if outcome else None
 
-    def _remove_keyless(self, session: Session) -> int:
-        def work(most: int, batch: DeleteTransaction) -> int:
-            return batch.delete_some(self.table, self._own, most)
+    def _delete_keyless(self, session: Session) -> int:
+        def work(most: int, transaction: DeleteTransaction) -> int:
+            return transaction.delete_some(self.table, self._is_due, most)
 
-        total = 0
-        while most := self._batches.allowance(self.table, self._batches.pacer.size):
+        committer, total = self._committer, 0
+        while most := committer.allowance(self.table, committer.sizer.size):
             outcome = self._commit(session, most, functools.partial(work, most))
             total += outcome.rows if outcome else 0
             if outcome is None or outcome.rows < most:
                 break
         return total
 
-    def _remove_families(self, session: Session, free: Free) -> int:
-        finders = list(self._rules.identified(self._rows, free.keys))
-        if not free.is_counted:
-            return self._remove_unseen(session, finders, free.size) or 0
-
-        def work(batch: DeleteTransaction) -> int:
-            return batch.take_families(self.table, finders, free.links)
-
-        if free.size > self._batches.pacer.limit:
-            return 0
-        outcome = self._commit(session, free.size, work, self._experience.misjudged)
-        return outcome.own[self.table] if outcome else 0
-
     def _commit(
-        self,
-        session: Session,
-        size: int,
-        work: Callable[[DeleteTransaction], int],
-        on_conflict: Callable[[], None] = lambda: None,
+        self, session: Session, size: int, work: Callable[[DeleteTransaction], int]
     ) -> Outcome | None:
-        """``work`` returns how many rows it takes on their own account."""
+        """Run one transaction, or return None if it was rolled back."""
 
-        def recorded(batch: DeleteTransaction) -> None:
-            batch.outcome.own[self.table] = work(batch)
+        def counted(transaction: DeleteTransaction) -> None:
+            transaction.outcome.alone[self.table] = work(transaction)
 
         try:
-            return self._batches.commit(session, self.table, size, recorded)
+            return self._committer.commit(session, self.table, size, counted)
         except Conflict:
-            on_conflict()
             return None
 
     @property
-    def _goes_by_range(self) -> bool:
-        has_parts = bool(self._experience.links)
-        return self._rules.dialect.deletes_by_range and self._is_plain and not has_parts
+    def _deletes_by_range(self) -> bool:
+        has_parts = bool(self._statistics.links)
+        return (
+            self._scope.dialect.deletes_by_range
+            and self._needs_no_lock
+            and not has_parts
+        )
 
     @functools.cached_property
-    def _is_plain(self) -> bool:
-        """Whether a DELETE alone can test the rows.
+    def _needs_no_lock(self) -> bool:
+        """Whether a DELETE can test the rows by their own columns.
 
         The database itself must then refuse to delete a row that is referred to.
         """
-        plan = self._rules.plan
-        refuses = self._rules.dialect.enforces_foreign_keys
+        plan, is_enforced = self._scope.plan, self._committer.rechecks.is_enforced
         return (
-            all(
-                refuses and link.foreign_key and not link.on_delete
-                for link in plan.links_to(self.table)
-            )
-            and not self._rules.has_keeper(self._rows)
-            and not plan.keep_rules(self.table)
+            all(is_enforced(k) and not k.on_delete for k in plan.links_to(self.table))
+            and not self._scope.conditions.has_keep_condition(self._rows)
+            and not self._rows.policy.keep_rules
             and not plan.whole_owners(self.table)
         )
 
     @functools.cached_property
-    def _own(self) -> Condition:
-        return self._rules.own(self._rows) & self._rules.selected(self._rows)
+    def _is_due(self) -> Condition:
+        conditions = self._scope.conditions
+        return conditions.deletable_alone(self._rows) & conditions.selected(self._rows)

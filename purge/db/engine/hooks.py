@@ -1,47 +1,39 @@
-"""The hook for work that must happen with a delete, such as keeping a copy."""
-
-import abc
+"""The interface for work that must happen with a delete, such as keeping a copy."""
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition
-from purge.db.engine.selection import Selection
-from purge.report import Report
-from purge.schema.tables import Table
+from purge.db.sql import RowSet, TableRef
+from purge.schema.predicates import Condition
 
 
-class HookTransaction(abc.ABC):
-    """A sink's share of one transaction. Raising from it rolls that back."""
+class HookTransaction:
+    """A hook's share of one transaction. An error from it rolls the whole back."""
 
-    @abc.abstractmethod
-    def add(self, rows: Selection) -> int:
-        """Lock and take rows that are deleted next, and return how many they are."""
+    def before_delete(self, rows: RowSet) -> int:
+        """Lock and read the rows that are deleted next, and return their number."""
+        raise NotImplementedError
 
-    def seal(self) -> None:  # noqa: B027
-        """Make the work durable: all the deletes are done, and COMMIT comes next."""
+    def before_commit(self) -> None:
+        """Make the work durable. All the deletes are done, and COMMIT comes next."""
 
-    def settle(self, *, committed: bool | None) -> None:  # noqa: B027
+    def after_end(self, *, committed: bool | None) -> None:
         """Learn how the transaction ended. None means that it cannot be known."""
 
 
-class DeleteHook(abc.ABC):
-    """Workers share a sink, and each transaction has a delivery of its own."""
+class DeleteHook:
+    """Workers share a hook, and each transaction has a ``HookTransaction`` of it."""
 
-    #: The tables whose rows it takes.
-    tables: frozenset[str]
-    #: The tables of whose rows a dry run tells it.
-    foresees: frozenset[str] = frozenset()
-    #: The tables with rows that stay because it could not copy them.
-    uncopied: set[str]
+    #: The tables whose rows it must see before they are deleted.
+    tables: frozenset[str] = frozenset()
+    #: The tables whose rows a dry run shows it.
+    previewed_tables: frozenset[str] = frozenset()
 
-    def record_uncopied(self, report: Report) -> None:
-        """Once a run has ended, count it as unfinished where rows had to stay."""
-        if self.uncopied:
-            report.complete = False
-            report.unfinished += sorted(self.uncopied - {*report.unfinished})
+    def keeps(self, rows: TableRef) -> Condition:
+        """Match the rows that must stay, because the hook could not do its work."""
+        return sa.false()
 
-    def foresee(self, table: Table, where: Condition) -> None:  # noqa: B027
-        """Learn of rows that a dry run finds would go, ``max_rows`` aside."""
+    def preview(self, rows: TableRef, where: Condition) -> None:
+        """Learn of rows that a dry run finds would be deleted, ``max_rows`` aside."""
 
-    @abc.abstractmethod
-    def begin(self, connection: sa.Connection) -> HookTransaction: ...
+    def begin(self, connection: sa.Connection) -> HookTransaction:
+        return HookTransaction()

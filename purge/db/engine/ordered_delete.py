@@ -1,32 +1,26 @@
-"""Removes the rows that a solved ledger lets go, in bounded transactions."""
+"""Deletes what a solved row graph allows: chains, cycles and oversized families."""
 
 import collections
 import functools
-import logging
 from collections.abc import Callable, Sequence
 
 import sqlalchemy as sa
 
-from purge.db import keys
+from purge.db import batching, keys
 from purge.db.connection.session import Conflict, NotCopied, Session, TooLarge
 from purge.db.dialects.base import Values
-from purge.db.engine.batches import Batches
-from purge.db.engine.bulk import OversizedFamily
-from purge.db.engine.facts import RowSnapshot
-from purge.db.engine.row_graph import NODE, Node, RowGraph
+from purge.db.engine.collector import RowSnapshot
+from purge.db.engine.row_graph import Node
 from purge.db.engine.schedule import Reason, Schedule, Unit
-from purge.db.engine.transaction import DeleteTransaction
-from purge.profiles.definition import Kind
+from purge.db.engine.transaction import Committer, DeleteTransaction
 from purge.report import Report
 from purge.schema.graph import Link
-
-LOG = logging.getLogger(__name__)
 
 _KEYS_TO_NAME = 10
 
 
 class _Unavailable(Conflict):
-    """These rows are locked by someone else, or no longer as they were surveyed."""
+    """These rows are locked by someone else, or have changed since they were read."""
 
     def __init__(self, nodes: list[int]) -> None:
         self.nodes = nodes
@@ -36,206 +30,120 @@ class OrderedDelete:
     def __init__(
         self,
         session: Session,
-        batches: Batches,
-        ledger: RowGraph,
-        facts: Callable[[str], RowSnapshot],
+        committer: Committer,
+        schedule: Schedule,
+        snapshot: Callable[[str], RowSnapshot],
     ) -> None:
         self._session = session
-        self._batches = batches
-        self._rules = batches.rules
-        self._pacer = batches.pacer
-        self._ledger = ledger
-        self._facts = facts
-        self._schedule = Schedule(ledger)
+        self._committer = committer
+        self._plan = committer.scope.plan
+        self._sizer = committer.sizer
+        self._schedule = schedule
+        self._snapshot = snapshot
+        self._owners_first = [it for group in self._plan.groups[::-1] for it in group]
+        #: The tables with rows that stay because a hook could not copy their family.
+        self.uncopied: set[str] = set()
         #: For each table, why its first few families could not be copied.
         self._warnings: dict[str, list[str]] = collections.defaultdict(list)
 
-    def run(self) -> None:
-        self._pacer.restart()
+    def run(self, report: Report) -> None:
+        """Delete every unit, and put into the report what had to be left."""
+        self._sizer.restart()
+        self._schedule.start()
         while (full := self._run_until_a_limit()) is not None:
             self._schedule.close_table(full)
-
-    def record_left(self, report: Report) -> None:
-        for table in report.tables.values():
-            table.busy, table.busy_keys, table.limited = 0, [], False
-        for name, reason, count in self._schedule.left():
-            table = report.tables[name]
-            if reason is Reason.BUSY:
-                roots = self._schedule.busy_roots(name, _KEYS_TO_NAME)
-                table.busy, table.busy_keys = count, list(map(self._key, roots))
-            elif reason is Reason.LIMIT:
-                table.limited = True
-            elif count > _KEYS_TO_NAME:
-                self._warnings[name].append(
-                    f"in all, {count:,} expired rows of {name} stay for rows that"
-                    " cannot be copied; correct those that are named, and run again"
-                )
-        for warnings in self._warnings.values():
-            for warning in (it for it in warnings if it not in report.warnings):
-                LOG.warning("%s", warning)
-                report.warnings.append(warning)
-
-    def _key(self, node: Node) -> dict[str, str]:
-        identity = self._facts(node.table).identity
-        return dict(zip(identity, map(str, node.row), strict=False))
-
-    def _leave_uncopied(self, roots: list[int], error: NotCopied) -> None:
-        self._schedule.postpone(roots, Reason.NOT_COPIED)
-        (root,) = self._ledger.nodes(f"SELECT {NODE} FROM node WHERE id = ?", roots[:1])
-        row = error.row or f"{root.table} ({keys.describe(self._key(root))})"
-        if len(warnings := self._warnings[root.table]) < _KEYS_TO_NAME:
-            warnings.append(f"a row of {row} stays, with its family: {error}")
+        self._record_left(report)
 
     def _run_until_a_limit(self) -> str | None:
-        """Remove unit after unit. Return the table whose limit stopped that, if any."""
+        """Delete unit after unit. Return the table whose limit stopped that, if any."""
         batch: list[Unit] = []
         size = 0
-        own: collections.Counter[str] = collections.Counter()
+        alone: collections.Counter[str] = collections.Counter()
         for unit in self._schedule.units():
-            if size + unit.size > self._pacer.size or self._over_limit(own + unit.own):
-                self._remove(batch)
-                batch, size, own = [], 0, collections.Counter()
-                if table := self._over_limit(unit.own):
-                    if not self._batches.allowance(table, 1):
+            if size + unit.size > self._sizer.size or self._over_limit(
+                alone + unit.alone
+            ):
+                self._delete(batch)
+                batch, size, alone = [], 0, collections.Counter()
+                if table := self._over_limit(unit.alone):
+                    if not self._committer.allowance(table, 1):
                         return table
                     self._schedule.postpone(unit.roots, Reason.LIMIT)
                     continue
             batch.append(unit)
             size += unit.size
-            own.update(unit.own)
-        self._remove(batch)
+            alone.update(unit.alone)
+        self._delete(batch)
         return None
 
-    def _over_limit(self, own: collections.Counter[str]) -> str | None:
-        allowance = self._batches.allowance
-        return next((t for t, rows in own.items() if allowance(t, rows) < rows), None)
+    def _over_limit(self, alone: collections.Counter[str]) -> str | None:
+        allowance = self._committer.allowance
+        return next((t for t, rows in alone.items() if allowance(t, rows) < rows), None)
 
-    def _remove(self, units: list[Unit]) -> None:
-        """Remove the units together; failing that, all but those to blame."""
-        while units := [u for u in units if not self._schedule.is_postponed(u.roots)]:
-            roots = [root for unit in units for root in unit.roots]
-            size = sum(unit.size for unit in units)
+    def _delete(self, units: Sequence[Unit]) -> None:
+        batching.split_and_retry(units, self._attempt, self._give_up)
+
+    def _attempt(self, units: Sequence[Unit]) -> None:
+        """Delete units in one transaction, leaving out those that are unavailable."""
+        schedule = self._schedule
+        while units := [it for it in units if not schedule.is_postponed(it.roots)]:
             try:
-                if size > self._pacer.limit:
+                if sum(unit.size for unit in units) > self._sizer.limit:
                     if len(units) > 1:
                         raise TooLarge
-                    self._remove_bulk(units[0])
-                own = sum((unit.own for unit in units), collections.Counter[str]())
-                self._commit(self._schedule.members(roots), own=own)
+                    self._shrink(units[0])
+                nodes = schedule.members([root for it in units for root in it.roots])
+                self._commit(nodes, alone=[unit.alone for unit in units])
+                return
             except _Unavailable as conflict:
-                self._schedule.postpone(
-                    self._schedule.roots_of(conflict.nodes), Reason.BUSY
-                )
-                continue
-            except Conflict as conflict:
-                if len(units) > 1:
-                    self._remove(units[: len(units) // 2])
-                    self._remove(units[len(units) // 2 :])
-                elif isinstance(conflict, TooLarge):
-                    continue
-                elif isinstance(conflict, NotCopied):
-                    self._leave_uncopied(roots, conflict)
-                else:
-                    self._schedule.postpone(roots, Reason.BUSY)
-            return
+                schedule.postpone(schedule.roots_of(conflict.nodes), Reason.BUSY)
 
-    def _remove_bulk(self, unit: Unit) -> None:
-        """Shrink a unit in steps, until the rest of it fits one transaction."""
-        bulk = OversizedFamily(self._ledger, unit.roots)
-        excess = unit.size - self._pacer.limit - self._move_children(bulk.roots, bulk)
-        step: list[Node] = []
-        size = 0
-        for piece in bulk.pieces():
-            if excess <= 0:
-                break
-            weight = sum(node.copies + node.children for node in piece)
-            if step and size + weight > self._pacer.size:
-                self._commit(step, witnesses=bulk.owners(step))
-                step, size = [], 0
-            if weight > self._pacer.limit:
-                self._move_children(piece, bulk)
-                piece = [self._thin_out(node, bulk) for node in piece]
-            step += piece
-            size += weight
-            excess -= weight
-        if step:
-            self._commit(step, witnesses=bulk.owners(step))
-
-    def _move_children(self, nodes: list[Node], bulk: OversizedFamily) -> int:
-        """Reparent the children of these nodes ahead of them, and return how many."""
-        for node in nodes:
-            for link in self._rules.plan.links_to(node.table) if node.children else ():
-                if link.kind is not Kind.REPARENT:
-                    continue
-                handle = self._facts(node.table).handle_of(node.row)
-                move = functools.partial(_reparent, link, handle)
-                while self._step(node, bulk, move):
-                    pass
-        return sum(node.children for node in nodes)
-
-    def _thin_out(self, node: Node, bulk: OversizedFamily) -> Node:
-        """Remove copies of a row without a key, until the rest fit one transaction."""
-        facts = self._facts(node.table)
-        if not self._batches.goes_unread(node.table):
-            return node
-        (copies,) = self._rules.identified(facts.rows, [facts.identity_of(node.row)])
-
-        def work(batch: DeleteTransaction, most: int) -> None:
-            batch.delete_some(node.table, copies, min(most, node.copies - 1))
-
-        while node.copies > self._pacer.limit:
-            if not (removed := self._step(node, bulk, work)):
-                raise _Unavailable([node.id])
-            node = node._replace(copies=node.copies - removed)
-            self._ledger.db.execute(
-                "UPDATE node SET copies = ? WHERE id = ?", [node.copies, node.id]
-            )
-        return node
-
-    def _step(
-        self,
-        node: Node,
-        bulk: OversizedFamily,
-        work: Callable[[DeleteTransaction, int], None],
-    ) -> int:
-        """Commit one bounded step of work on a node, if its owners still go."""
-        most = self._pacer.size
-
-        def guarded(batch: DeleteTransaction) -> None:
-            self._lock(batch.connection, bulk.owners([node]))
-            work(batch, most)
-
-        return self._batches.commit(self._session, node.table, most, guarded).rows
+    def _give_up(self, unit: Unit, error: Exception) -> None:
+        if isinstance(error, TooLarge):
+            # The limit is now lower, so this time the unit is deleted in steps.
+            self._delete([unit])
+        elif isinstance(error, NotCopied):
+            self._schedule.postpone(unit.roots, Reason.NOT_COPIED)
+            (root,) = self._schedule.nodes(unit.roots[:1])
+            row = error.row or f"{root.table} ({keys.describe(self._key(root))})"
+            if len(warnings := self._warnings[root.table]) < _KEYS_TO_NAME:
+                warnings.append(f"a row of {row} stays, with its family: {error}")
+        else:
+            self._schedule.postpone(unit.roots, Reason.BUSY)
 
     def _commit(
         self,
         nodes: list[Node],
         *,
-        own: collections.Counter[str] | None = None,
-        witnesses: Sequence[Node] = (),
+        alone: Sequence[collections.Counter[str]] = (),
+        owners: Sequence[Node] = (),
     ) -> None:
-        """Remove nodes, if they and the witnesses are still as they were surveyed."""
+        """Delete nodes, if they and these owners are still as they were collected."""
 
-        def work(batch: DeleteTransaction) -> None:
-            self._lock(batch.connection, witnesses)
-            for table, rows in self._lock(batch.connection, nodes).items():
-                batch.take(table, map(self._facts(table).handle_of, rows))
-            batch.outcome.own.update(own)
+        def work(transaction: DeleteTransaction) -> None:
+            self._lock(transaction.connection, owners)
+            for table, rows in self._lock(transaction.connection, nodes).items():
+                transaction.add_locked(
+                    table, map(self._snapshot(table).key_columns_of, rows)
+                )
+            for counts in alone:
+                transaction.outcome.alone.update(counts)
 
         size = sum(node.copies for node in nodes)
-        self._batches.commit(self._session, nodes[0].table, size, work)
-        self._schedule.mark_gone(nodes)
+        self._committer.commit(self._session, nodes[0].table, size, work)
+        self._schedule.mark_deleted(nodes)
 
     def _lock(
         self, connection: sa.Connection, nodes: Sequence[Node]
     ) -> dict[str, list[Values]]:
+        """Lock nodes, and recheck that each has the snapshot that was collected."""
         by_table = collections.defaultdict(list)
         for node in nodes:
             by_table[node.table].append(node)
         locked = {}
         unavailable = []
-        # Owners first, as a service would lock them.
-        for table in sorted(by_table, key=self._depth):
+        # Owners come first, as a service would lock them.
+        for table in sorted(by_table, key=self._owners_first.index):
             rows = locked[table] = self._read_again(connection, table, by_table[table])
             copies = collections.Counter(rows)
             unavailable += [n.id for n in by_table[table] if copies[n.row] != n.copies]
@@ -246,21 +154,120 @@ class OrderedDelete:
     def _read_again(
         self, connection: sa.Connection, table: str, nodes: list[Node]
     ) -> list[Values]:
-        facts, dialect = self._facts(table), self._rules.dialect
-        found = facts.rows.table
-        query = dialect.select_by(sa.select(*facts.columns), found, found.key)
-        query = dialect.locking(query, found, skip=True)
-        identities = [facts.identity_of(node.row) for node in nodes]
+        snapshot = self._snapshot(table)
+        rows, dialect = snapshot.rows, snapshot.rows.dialect
+        query = dialect.select_by(
+            sa.select(*snapshot.columns), rows.table, rows.table.key
+        )
+        query = dialect.locking(query, rows.table, skip=True)
         return [
             tuple(row)
-            for where in self._rules.identified(facts.rows, identities)
+            for where in rows.with_ids([snapshot.identity_of(it.row) for it in nodes])
             for row in connection.execute(query.where(where)).all()
         ]
 
-    @functools.cached_property
-    def _depth(self) -> Callable[[str], int]:
-        return [n for group in reversed(self._rules.plan.groups) for n in group].index
+    # An oversized family
 
+    def _shrink(self, unit: Unit) -> None:
+        """Delete a unit's parts in steps, until the rest of it fits one transaction."""
+        schedule, sizer = self._schedule, self._sizer
+        schedule.start_oversized(unit.roots)
+        roots = schedule.nodes(unit.roots)
 
-def _reparent(link: Link, parent: Values, batch: DeleteTransaction, most: int) -> None:
-    batch.reparent(link, [parent], most)
+        def owners(parts: Sequence[Node]) -> list[Node]:
+            return [*roots, *schedule.oversized_owners(parts)]
+
+        excess = unit.size - sizer.limit
+        for root in roots:
+            excess -= self._move_children(root, owners([root]))
+        step: list[Node] = []
+        size = 0
+        for piece in schedule.oversized_parts(unit.roots):
+            if excess <= 0:
+                break
+            weight = sum(node.copies + node.children for node in piece)
+            if step and size + weight > sizer.size:
+                self._commit(step, owners=owners(step))
+                step, size = [], 0
+            if weight > sizer.limit:
+                for node in piece:
+                    self._move_children(node, owners([node]))
+                piece = [self._thin_out(node, owners([node])) for node in piece]
+            step += piece
+            size += weight
+            excess -= weight
+        if step:
+            self._commit(step, owners=owners(step))
+
+    def _move_children(self, node: Node, owners: list[Node]) -> int:
+        """Reparent a node's children ahead of its delete, and return their number."""
+        parent = self._snapshot(node.table).key_columns_of(node.row)
+
+        def move(link: Link, transaction: DeleteTransaction, most: int) -> None:
+            transaction.reparent(link, [parent], most)
+
+        for link in self._plan.links_to(node.table) if node.children else ():
+            while link.reparents and self._step(
+                node, owners, functools.partial(move, link)
+            ):
+                pass
+        return node.children
+
+    def _thin_out(self, node: Node, owners: list[Node]) -> Node:
+        """Delete copies of a row without a key, until the rest fit one transaction."""
+        if not self._committer.can_delete_unread(node.table):
+            return node
+        snapshot = self._snapshot(node.table)
+        (copies,) = snapshot.rows.with_ids([snapshot.identity_of(node.row)])
+
+        def work(transaction: DeleteTransaction, most: int) -> None:
+            transaction.delete_some(node.table, copies, min(most, node.copies - 1))
+
+        while node.copies > self._sizer.limit:
+            if not (deleted := self._step(node, owners, work)):
+                raise _Unavailable([node.id])
+            node = node._replace(copies=node.copies - deleted)
+            self._schedule.set_copies(node)
+        return node
+
+    def _step(
+        self,
+        node: Node,
+        owners: list[Node],
+        work: Callable[[DeleteTransaction, int], None],
+    ) -> int:
+        """Commit one bounded step of work on a node, if its owners are unchanged."""
+        most = self._sizer.size
+
+        def guarded(transaction: DeleteTransaction) -> None:
+            self._lock(transaction.connection, owners)
+            work(transaction, most)
+
+        return self._committer.commit(self._session, node.table, most, guarded).rows
+
+    # The report
+
+    def _record_left(self, report: Report) -> None:
+        for table in report.tables.values():
+            table.busy, table.busy_keys, table.limited = 0, [], False
+        for name, reason, count in self._schedule.left():
+            table = report.tables[name]
+            if reason is Reason.BUSY:
+                roots = self._schedule.busy_roots(name, _KEYS_TO_NAME)
+                table.busy, table.busy_keys = count, list(map(self._key, roots))
+            elif reason is Reason.LIMIT:
+                table.limited = True
+            else:
+                self.uncopied.add(name)
+                if count > _KEYS_TO_NAME:
+                    self._warnings[name].append(
+                        f"in all, {count:,} expired rows of {name} stay for rows that"
+                        " cannot be copied; correct those that are named, and run again"
+                    )
+        for warnings in self._warnings.values():
+            for warning in warnings:
+                self._committer.control.warn(warning)
+
+    def _key(self, node: Node) -> dict[str, str]:
+        identity = self._snapshot(node.table).rows.identity
+        return dict(zip(identity, map(str, node.row), strict=False))

@@ -1,213 +1,205 @@
-"""The graph of surveyed rows, and the verdict on which of them go.
+"""The graph of collected rows, and the solver that decides which are deleted.
 
-This is the one definition of a complete purge: the largest set of rows in which
-each is selected, or goes with or follows a row of the set, and to which no row
-outside it refers. The graph lives in a private temporary SQLite database, which
-spills to disk, so memory does not grow with it. It holds keys, not whole rows.
+This is the one definition of a complete purge. It deletes the largest set of rows in
+which each is selected, or is a part or an expired referrer of a row of the set, and
+to which no row outside the set refers. The graph holds keys, not whole rows.
 """
 
+import collections
 import pickle
-import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from purge.db.dialects.base import Values
-from purge.db.engine.facts import RowSnapshot
-
-_SCHEMA = """
-PRAGMA journal_mode = OFF;
-PRAGMA cache_size = -4000;
-
-CREATE TABLE node (
-    id INTEGER PRIMARY KEY,
-    tbl TEXT, identity TEXT, facts BLOB,
-    copies INT,                 -- more than 1 for equal rows of a table with no key
-    own INT, selected INT, expired INT, undated INT,
-    children INT DEFAULT 0,     -- rows to reparent when it goes
-    UNIQUE (tbl, identity)
-);
--- The child refers to the parent, and might itself go.
-CREATE TABLE edge (
-    parent INT, child INT, carries INT, PRIMARY KEY (parent, child, carries)
-) WITHOUT ROWID;
--- A row of this table refers to the node, and is sure to stay. The pin is loose
--- if only live parts do, which a repair would flag.
-CREATE TABLE pin (
-    node INT, tbl TEXT, loose INT, PRIMARY KEY (node, tbl)
-) WITHOUT ROWID;
--- The nodes that might go, in the order in which their referrers are looked up.
-CREATE TABLE candidate (turn INTEGER PRIMARY KEY, node INT UNIQUE);
-
-CREATE TABLE going (node INTEGER PRIMARY KEY);
-CREATE TABLE grounded (node INTEGER PRIMARY KEY);
-CREATE TABLE gone (node INTEGER PRIMARY KEY);
-"""
+from purge.db.plan import Plan
+from purge.db.tempstore import TempStore
+from purge.report import Report
 
 # A row stays if a row that stays refers to it, however long the chain.
 _DROP_HELD = """
 WITH RECURSIVE held (node) AS (
-    SELECT node FROM pin
+    SELECT node FROM blocker
     UNION
     SELECT parent FROM edge
-    WHERE parent IN going AND child NOT IN going AND child NOT IN gone
+    WHERE parent IN deletable AND child NOT IN deletable AND child NOT IN deleted
     UNION
-    SELECT parent FROM held JOIN edge ON child = node WHERE node NOT IN gone
+    SELECT parent FROM held JOIN edge ON child = node WHERE node NOT IN deleted
 )
-DELETE FROM going WHERE node IN held
+DELETE FROM deletable WHERE node IN held
 """
-
-# A row goes only if a selected row that goes leads down to it.
-_FIND_GROUNDED = """
-WITH RECURSIVE reached (id) AS (
-    SELECT id FROM going JOIN node ON id = node WHERE own AND selected
+# A row is deleted only if a selected row that is deleted leads down to it.
+_FIND_REACHED = """
+WITH RECURSIVE below (id) AS (
+    SELECT id FROM deletable JOIN node ON id = node WHERE alone AND selected
     UNION
-    SELECT child FROM reached
-    JOIN edge ON parent = reached.id JOIN node ON node.id = child
-    WHERE (carries OR own) AND +child IN going
+    SELECT child FROM below
+    JOIN edge ON parent = below.id JOIN node ON node.id = child
+    WHERE (cascades OR alone) AND +child IN deletable
 )
-INSERT INTO grounded SELECT id FROM reached
+INSERT INTO reached SELECT id FROM below
+"""
+# These are the rows that another row really holds. A part that stays only because its
+# owner does is not to blame for that owner.
+_HELD_BY_OTHERS = """
+WITH RECURSIVE found (node) AS (
+    SELECT node FROM blocker WHERE {blockers}
+    UNION
+    SELECT parent FROM edge JOIN node ON id = child
+    WHERE NOT (cascades OR alone) AND child NOT IN deletable
+    UNION
+    SELECT parent FROM found JOIN edge ON child = node
+)
+INSERT INTO {table} SELECT node FROM found
+"""
+_FIND_HOLDERS = """
+CREATE TABLE holder AS
+SELECT node, tbl FROM blocker
+UNION
+SELECT parent, tbl FROM edge JOIN node ON id = child
+WHERE child NOT IN deletable AND (child IN blocked OR NOT (cascades OR alone))
+"""
+_IS_HELD = "expired AND id NOT IN deletable AND (selected OR id IN blocked)"
+_MOST_PARTS = """
+SELECT coalesce(sum(parts), 0) FROM (
+    SELECT sum(part.copies) AS parts FROM node AS owner
+    JOIN edge ON parent = owner.id JOIN node AS part ON part.id = child
+    WHERE owner.tbl = ? AND +part.tbl = ? AND cascades AND +owner.id IN deletable
+    GROUP BY owner.id ORDER BY parts DESC LIMIT ?
+)
 """
 
 
 class Node(NamedTuple):
     id: int
     table: str
+    #: The row's snapshot, which starts with its identity.
     row: Values
     copies: int
+    #: The number of rows to reparent when it is deleted.
     children: int
 
 
-#: The columns of ``node`` from which ``RowGraph.nodes`` makes a Node.
-NODE = "id, tbl, facts, copies, children"
+class Layout(NamedTuple):
+    """Where the snapshot of a table's row has what the graph must know."""
+
+    table: str
+    identity: slice
+    #: Whether it is deletable alone, selected, expired and undated, in that order.
+    states: slice
 
 
-class RowGraph:
-    def __init__(self) -> None:
-        self.db = sqlite3.connect("", isolation_level=None)
-        self.db.executescript(_SCHEMA)
-        self.db.execute("BEGIN")
-        self._first_turn = self._last_turn = 0
+class RowGraph(TempStore):
+    _TABLES = """
+    CREATE TABLE node (
+        id INTEGER PRIMARY KEY, tbl TEXT, identity TEXT, snapshot BLOB,
+        copies INT,  -- This is over 1 for equal rows of a table without a key.
+        alone INT, selected INT, expired INT, undated INT, children INT DEFAULT 0,
+        UNIQUE (tbl, identity)
+    );
+    -- The child refers to the parent, and might itself be deleted.
+    CREATE TABLE edge (
+        parent INT, child INT, cascades INT, PRIMARY KEY (parent, child, cascades)
+    ) WITHOUT ROWID;
+    -- Rows of this table refer to the node, and are sure to stay. If all of them are
+    -- live parts, a repair would free the node.
+    CREATE TABLE blocker (
+        node INT, tbl TEXT, repairable INT, PRIMARY KEY (node, tbl)
+    ) WITHOUT ROWID;
+    -- These nodes might be deleted. Their referrers are looked up in this order.
+    CREATE TABLE candidate (turn INTEGER PRIMARY KEY, node INT UNIQUE);
+    CREATE TABLE deletable (node INTEGER PRIMARY KEY);
+    CREATE TABLE reached (node INTEGER PRIMARY KEY);
+    CREATE TABLE deleted (node INTEGER PRIMARY KEY);
+    -- Another row holds these nodes. A repair would not free the second set.
+    CREATE TABLE blocked (node INTEGER PRIMARY KEY);
+    CREATE TABLE unrepairable (node INTEGER PRIMARY KEY);
+    """
+    #: The columns from which ``_nodes`` makes a ``Node``.
+    _NODE = "id, tbl, snapshot, copies, children"
+    _first_turn = _last_turn = 0
 
-    def close(self) -> None:
-        self.db.close()
+    # Building the graph. Each row is given as its snapshot, then its number of copies.
 
-    def nodes(self, query: str, parameters: Sequence[Any] = ()) -> list[Node]:
-        return [
-            Node(id_, table, pickle.loads(row), copies, children)
-            for id_, table, row, copies, children in self.db.execute(query, parameters)
-        ]
-
-    def going(self, table: str, page: int) -> Iterator[list[Node]]:
-        """Yield a table's nodes that go, a page at a time."""
-        query = (
-            f"SELECT {NODE} FROM going CROSS JOIN node ON id = node"
-            " WHERE node > ? AND tbl = ? ORDER BY node LIMIT ?"
-        )
-        after = 0
-        while nodes := self.nodes(query, [after, table, page]):
-            yield nodes
-            after = nodes[-1].id
-
-    # Each row that is added has its facts, then its number of copies.
-
-    def add_seeds(self, facts: RowSnapshot, rows: Iterable[Values]) -> None:
-        (newest,) = self.db.execute("SELECT coalesce(max(id), 0) FROM node").fetchone()
-        self._add_nodes(facts, rows)
-        self.db.execute(
-            "INSERT INTO candidate (node) SELECT id FROM node WHERE id > ? AND own",
+    def add_rows(self, layout: Layout, rows: Iterable[Values]) -> None:
+        """Add rows to start from. Those that need no owner become candidates."""
+        newest = self._last_id()
+        self._add_nodes(layout, rows)
+        self._db.execute(
+            "INSERT INTO candidate (node) SELECT id FROM node WHERE id > ? AND alone",
             [newest],
         )
 
     def add_referrers(
-        self,
-        facts: RowSnapshot,
-        carries: int | None,
-        rows: Sequence[tuple[int, Values]],
+        self, layout: Layout, cascades: int | None, rows: Sequence[tuple[int, Values]]
     ) -> None:
-        """Add rows that might go, each with the node that it refers to."""
-        self._add_nodes(facts, (row for _, row in rows))
-        table = facts.rows.name
-        edges = [
-            (
-                parent,
-                0 if carries is None else row[carries],
-                table,
-                repr(facts.identity_of(row)),
-            )
-            for parent, row in rows
-        ]
-        self.db.executemany(
+        """Add rows that might be deleted, each with the node that it refers to.
+
+        :param cascades: Where a snapshot says whether it follows that node.
+        """
+        self._add_nodes(layout, (row for _, row in rows))
+        self._db.executemany(
             "INSERT OR IGNORE INTO edge"
             " SELECT ?1, id, ?2 FROM node WHERE tbl = ?3 AND identity = ?4",
-            edges,
+            (
+                (
+                    parent,
+                    0 if cascades is None else row[cascades],
+                    layout.table,
+                    repr(row[layout.identity]),
+                )
+                for parent, row in rows
+            ),
         )
 
-    def add_pins(self, table: str, pins: Iterable[tuple[int, bool]]) -> None:
-        self.db.executemany(
-            "INSERT INTO pin VALUES (?, ?, ?) ON CONFLICT (node, tbl)"
-            " DO UPDATE SET loose = loose AND excluded.loose",
-            ((node, table, loose) for node, loose in pins),
+    def add_blockers(self, table: str, nodes: Iterable[tuple[int, bool]]) -> None:
+        """Note the nodes that a table's rows hold, and whether a repair would help."""
+        self._db.executemany(
+            "INSERT INTO blocker VALUES (?, ?, ?) ON CONFLICT (node, tbl)"
+            " DO UPDATE SET repairable = repairable AND excluded.repairable",
+            ((node, table, repairable) for node, repairable in nodes),
         )
 
     def add_children(self, counts: Iterable[tuple[int, int]]) -> None:
-        self.db.executemany(
+        """Note how many rows must be reparented when each of some nodes is deleted."""
+        self._db.executemany(
             "UPDATE node SET children = children + ?2 WHERE id = ?1", counts
         )
 
     def next_candidates(self, most: int, leaves: Sequence[str]) -> list[Node] | None:
-        """Return candidates whose referrers are yet to be looked up; None at the end.
+        """Return candidates whose referrers are not known yet, or None at the end.
 
-        The referrers of those returned before must have been added. Rows of
-        ``leaves`` have none, and are passed over.
+        The referrers of those that were returned before must have been added.
+
+        :param leaves: The tables to pass over, since nothing can refer to their rows.
         """
-        self.db.execute(
+        self._db.execute(
             "INSERT OR IGNORE INTO candidate (node) SELECT child FROM candidate"
             " JOIN edge ON parent = node JOIN node ON id = child"
-            " WHERE turn > ? AND turn <= ? AND (carries OR own)",
+            " WHERE turn > ? AND turn <= ? AND (cascades OR alone)",
             [self._first_turn, self._last_turn],
         )
-        (end,) = self.db.execute(
-            "SELECT coalesce(max(turn), 0) FROM candidate"
-        ).fetchone()
+        end = self._value("SELECT coalesce(max(turn), 0) FROM candidate")
         if end == self._last_turn:
             return None
-        self._first_turn, self._last_turn = (
-            self._last_turn,
-            min(end, self._last_turn + most),
-        )
+        self._first_turn = self._last_turn
+        self._last_turn = min(end, self._first_turn + most)
         marks = ",".join("?" * len(leaves))
-        return self.nodes(
-            f"SELECT {NODE} FROM candidate CROSS JOIN node ON id = node"
+        return self._nodes(
+            f"SELECT {self._NODE} FROM candidate CROSS JOIN node ON id = node"
             f" WHERE turn > ? AND turn <= ? AND tbl NOT IN ({marks})",
             [self._first_turn, self._last_turn, *leaves],
         )
 
-    def solve(self) -> None:
-        """Fill ``going`` with the nodes that go, of those not yet ``gone``."""
-        self.db.execute("CREATE INDEX IF NOT EXISTS edge_up ON edge (child)")
-        self.db.execute("DELETE FROM going")
-        self.db.execute(
-            "INSERT INTO going SELECT node FROM candidate WHERE node NOT IN gone"
-        )
-        while True:
-            self.db.execute(_DROP_HELD)
-            self.db.execute("DELETE FROM grounded")
-            self.db.execute(_FIND_GROUNDED)
-            if not self.db.execute(
-                "DELETE FROM going WHERE node NOT IN grounded"
-            ).rowcount:
-                return
-
-    def _add_nodes(self, facts: RowSnapshot, rows: Iterable[Values]) -> None:
-        table, states = facts.rows.name, facts.states
-        self.db.executemany(
+    def _add_nodes(self, layout: Layout, rows: Iterable[Values]) -> None:
+        table, identity, states = layout
+        self._db.executemany(
             "INSERT OR IGNORE INTO node"
-            " (tbl, identity, facts, copies, own, selected, expired, undated)"
+            " (tbl, identity, snapshot, copies, alone, selected, expired, undated)"
             " VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
             (
                 (
                     table,
-                    repr(facts.identity_of(row)),
+                    repr(row[identity]),
                     pickle.dumps(row[:-1]),
                     row[-1],
                     *row[states],
@@ -215,3 +207,99 @@ class RowGraph:
                 for row in rows
             ),
         )
+
+    # Solving it
+
+    def solve(self) -> None:
+        """Start from all candidates, and drop those that must stay until none must."""
+        self._db.execute("CREATE INDEX IF NOT EXISTS edge_up ON edge (child)")
+        self._db.execute("DELETE FROM deletable")
+        self._db.execute(
+            "INSERT INTO deletable SELECT node FROM candidate WHERE node NOT IN deleted"
+        )
+        while True:
+            self._db.execute(_DROP_HELD)
+            self._db.execute("DELETE FROM reached")
+            self._db.execute(_FIND_REACHED)
+            unreached = "DELETE FROM deletable WHERE node NOT IN reached"
+            if not self._db.execute(unreached).rowcount:
+                return
+
+    def deletable(self, table: str, page: int) -> Iterator[list[Node]]:
+        """Yield the nodes of a table that the solution deletes, a page at a time."""
+        query = (
+            f"SELECT {self._NODE} FROM deletable CROSS JOIN node ON id = node"
+            " WHERE node > ? AND tbl = ? ORDER BY node LIMIT ?"
+        )
+        after = 0
+        while nodes := self._nodes(query, [after, table, page]):
+            yield nodes
+            after = nodes[-1].id
+
+    # Reporting the solution
+
+    def record_held(self, plan: Plan, report: Report) -> None:
+        """Put into the report how many rows are held, and by which tables."""
+        self._find_blocked()
+        self._db.execute(_FIND_HOLDERS)
+        for table in report.tables.values():
+            table.held, table.held_by, table.repairable = 0, {}, 0
+        holders: dict[str, collections.Counter[str]]
+        holders = collections.defaultdict(collections.Counter)
+        for name, holder, count in self._db.execute(
+            "SELECT node.tbl, holder.tbl, sum(copies) FROM holder"
+            f" JOIN node ON id = node WHERE {_IS_HELD} GROUP BY 1, 2"
+        ):
+            holders[name][holder] = count
+        for name, count, unblocked, repairable in self._db.execute(
+            "SELECT tbl, sum(copies), sum(copies * (id NOT IN blocked)),"
+            " sum(copies * (id IN blocked AND id NOT IN unrepairable)) FROM node"
+            f" WHERE {_IS_HELD} GROUP BY 1"
+        ):
+            # Nothing refers to the unblocked rows. They wait for their whole owner.
+            for owner in plan.whole_owners(name) if unblocked else ():
+                holders[name][owner] += unblocked
+            table = report.tables[name]
+            table.held, table.repairable = count, repairable
+            table.held_by = dict(holders[name].most_common())
+
+    def record_dry_run(self, plan: Plan, report: Report, max_rows: int | None) -> None:
+        """Add to the report the rows that would be deleted."""
+        alone = {}
+        for name, count, undated, alone[name] in self._db.execute(
+            "SELECT tbl, sum(copies), sum(copies * undated * selected),"
+            " sum(copies * alone) FROM deletable JOIN node ON id = node GROUP BY 1"
+        ):
+            report.tables[name].purged += count
+            report.tables[name].undated -= undated
+        if max_rows is None:
+            return
+        # A table loses at most its limit, and the parts of the largest deleted owners.
+        for group in reversed(plan.groups):
+            for name in filter(alone.__contains__, group):
+                links = filter(plan.cascades, plan.graph.links_from(name))
+                owners = {link.parent for link in links if link.parent in alone}
+                parts = sum(
+                    self._value(_MOST_PARTS, owner, name, report.tables[owner].purged)
+                    for owner in owners
+                )
+                table = report.tables[name]
+                table.limited = alone[name] > max_rows
+                table.purged = min(table.purged, min(alone[name], max_rows) + parts)
+
+    def _find_blocked(self) -> None:
+        for table, blockers in ("blocked", "1"), ("unrepairable", "NOT repairable"):
+            self._db.execute(_HELD_BY_OTHERS.format(table=table, blockers=blockers))
+
+    def _nodes(self, query: str, parameters: Sequence[Any] = ()) -> list[Node]:
+        return [
+            Node(id_, table, pickle.loads(row), copies, children)
+            for id_, table, row, copies, children in self._db.execute(query, parameters)
+        ]
+
+    def _last_id(self) -> int:
+        return self._value("SELECT coalesce(max(id), 0) FROM node")
+
+    def _value(self, query: str, *parameters: object) -> int:
+        value: int = self._db.execute(query, parameters).fetchone()[0]
+        return value

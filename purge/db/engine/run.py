@@ -1,166 +1,293 @@
-"""One run, from the plan to the report.
+"""One run, from its request to its report. Every command that deletes comes here.
 
-The sweep removes what is plainly free. The survey then reads what is left into a
-ledger, whose verdict the drain carries out. A dry run is the survey alone.
+The fast path deletes what plainly nothing holds. The collector then reads the expired
+rows that are left into a row graph, whose solution the ordered delete carries out. A
+dry run only counts, collects and solves.
 """
 
 import concurrent.futures
 import contextlib
+import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
-from purge.db import tempstore
+import sqlalchemy as sa
+
+from purge.db import dialects, opening, scan
+from purge.db.batching import BatchLimiter, Control
+from purge.db.conditions import Scope
 from purge.db.connection.session import Session
-from purge.db.engine import emptiness, tally, verdict
-from purge.db.engine.batches import Batches
 from purge.db.engine.collector import Collector
 from purge.db.engine.fast_path import FastPath
+from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.ordered_delete import OrderedDelete
+from purge.db.engine.precheck import BatchStatistics
 from purge.db.engine.row_graph import RowGraph
-from purge.db.scan import KeysetScan
-from purge.report import Report
+from purge.db.engine.schedule import Schedule
+from purge.db.engine.transaction import Committer
+from purge.db.plan import Plan
+from purge.db.request import EVERYTHING, Request, Selection
+from purge.db.throttle import Throttle
+from purge.exception import InvalidInput
+from purge.profiles.loading import load_profile
+from purge.report import Report, TableReport
+from purge.schema import discovery, missing_indexes
+from purge.schema.graph import Graph
+from purge.schema.tables import Schema
+
+T = TypeVar("T")
 
 #: How long to wait before each further try at rows that were in use.
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0)
-_FORESEEN_AT_ONCE = 1000
+_PREVIEWED_AT_ONCE = 1000
+_MOST_NAMED = 20
+
+
+@dataclasses.dataclass
+class Bookmark:
+    """Lets runs with a small row limit work through a backlog as one run would.
+
+    Each takes its first batch where the one before stopped, and with what that one
+    learnt. If it is still under its limit then, it scans from the start as usual.
+    """
+
+    statistics: dict[str, BatchStatistics] = dataclasses.field(default_factory=dict)
+    empty_tables: set[str] = dataclasses.field(default_factory=set)
 
 
 class Run:
+    """Within ``with run.reporting():``, call ``open``, ``select`` and ``delete``."""
+
+    session: Session
+    scope: Scope
+
+    def __init__(self, context: Any, request: Request) -> None:
+        self.engine = opening.engine_for(context, request.engine)
+        self.request = request
+        self.dialect = dialects.for_url(self.engine.url)
+        self.report = Report(cutoff=request.cutoff, dry_run=request.dry_run)
+        self.control = Control(
+            self.report,
+            request.pacing.max_runtime,
+            request.should_stop,
+            request.on_progress,
+        )
+        self._stack = contextlib.ExitStack()
+        self._warnings: list[str] = []
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Close all that the run opens, and complete its report however it ends."""
+        with self.control.reporting(), self._stack:
+            yield
+
+    def enter(self, resource: contextlib.AbstractContextManager[T]) -> T:
+        """Keep a resource, such as a hook, open until the run ends."""
+        return self._stack.enter_context(resource)
+
+    def open(self, read_schema: Callable[["Run"], Schema] | None = None) -> Graph:
+        """Connect, read the schema and apply the profile to it.
+
+        :param read_schema: Stands in for the reading, as a cache of the schema does.
+        """
+        request, dialect = self.request, self.dialect
+        profile = None if request.profile is None else load_profile(request.profile)
+        self._throttle = self.enter(Throttle(request.pacing, dialect, self.control))
+        self._sessions = [
+            self.enter(Session(self.engine, dialect, self.control.wait))
+            for _ in range(self._workers())
+        ]
+        self.session = self._sessions[0]
+        schema = (
+            read_schema(self) if read_schema else self.session.read(dialect.read_schema)
+        )
+        graph = discovery.graph_of(schema, profile)
+        self._warnings += discovery.warnings_for(graph)
+        return graph
+
+    def select(self, graph: Graph, selection: Selection = EVERYTHING) -> Scope:
+        """Plan which rows to delete, or refuse if that cannot be done safely."""
+        unsafe = list(discovery.unsafe_warnings(graph))
+        safe = (graph.policies[it] for it in graph.listed if it not in graph.unsafe)
+        if unsafe and not any(policy.is_readable for policy in safe):
+            raise InvalidInput(unsafe[0])
+        self._warnings += [*unsafe, *missing_indexes.warnings_for(graph)]
+        plan = Plan(graph, selection)
+        self.scope = Scope.of(plan, self.dialect, self.request.cutoff)
+        self.report.profile = graph.profile.name
+        self.report.tables = {name: TableReport() for name in graph.listed}
+        for name in self.report.tables.keys() - plan.purgeable - graph.unsafe.keys():
+            self.report.tables[name].skipped = graph.profile.on_request[name]
+        return self.scope
+
+    def start(self, hooks: Sequence[DeleteHook] = ()) -> Committer:
+        """Return what commits the run's transactions. Nothing is refused after this."""
+        for warning in self._warnings:
+            self.control.warn(warning)
+        scope = self.scope
+        for hook in hooks:
+            scope = scope.keeping(hook.keeps)
+        request, control = self.request, self.control
+        limiter = BatchLimiter(request.pacing, self.dialect, control, self._throttle)
+        return Committer(scope, limiter, control, self.report, request.limit, hooks)
+
+    def delete(
+        self, hooks: Sequence[DeleteHook] = (), bookmark: Bookmark | None = None
+    ) -> None:
+        """Delete the selected rows, or in a dry run count them.
+
+        :param hooks: They are called in this order, in each transaction.
+        """
+        committer, limit = self.start(hooks), self.request.limit
+        if bookmark is None or limit is None or self.request.dry_run:
+            bookmark = Bookmark()
+        elif bookmark.statistics:
+            self._resume(committer, bookmark, limit)
+        phases = _Phases(self._sessions, committer, self.report, bookmark)
+        if self.request.dry_run:
+            phases.count(limit)
+        else:
+            phases.delete()
+        if self.report.complete:
+            bookmark.statistics.clear()
+        self._name_what_keeps_rows()
+
+    def _resume(self, committer: Committer, bookmark: Bookmark, limit: int) -> None:
+        for table in self.scope.plan.scan_order():
+            if table in bookmark.statistics:
+                path = FastPath(
+                    committer, table, bookmark.empty_tables, bookmark.statistics
+                )
+                path.resume(self.session, limit)
+        self.control.checkpoint()
+
+    def _name_what_keeps_rows(self) -> None:
+        for rule in self.scope.plan.graph.keep_rules:
+            if rule.names and self.report.tables.get(rule.table, TableReport()).kept:
+                query = self.scope.conditions.kept_for(
+                    rule, self.scope.table(rule.table)
+                )
+                for (name,) in sorted(self.session.rows(query.limit(_MOST_NAMED))):
+                    why = f"{rule.reason}; {rule.remedy}".format(name, name)
+                    self.control.warn(f"expired rows of {rule.table} stay: {why}")
+
+    def _workers(self) -> int:
+        # Under a limit, workers would race for it, and the rows deleted would vary.
+        if self.request.limit is not None or not self.dialect.has_concurrent_writers:
+            return 1
+        wanted, pool = self.request.pacing.workers, self.engine.pool
+        if isinstance(pool, sa.QueuePool) and pool._max_overflow >= 0:
+            return min(wanted, pool.size() + pool._max_overflow or wanted)
+        return wanted
+
+
+class _Phases:
     def __init__(
         self,
         sessions: Sequence[Session],
-        batches: Batches,
+        committer: Committer,
         report: Report,
-        max_rows: int | None,
+        bookmark: Bookmark,
     ) -> None:
         self._sessions = sessions
         self._session = sessions[0]
-        self._batches = batches
-        self._rules = batches.rules
-        self._plan = batches.rules.plan
-        self._control = batches.control
+        self._committer = committer
+        self._scope = committer.scope
+        self._plan = plan = committer.scope.plan
+        self._control = committer.control
         self._report = report
-        self._max_rows = max_rows
-        self._drained = False
-        empty = batches.retests.vacancies.tables = self._empty_tables()
-        self._sweeps = [
-            FastPath(batches, name, empty)
-            for name in self._plan.sweep_order()
+        children = (k.child for name in plan.purgeable for k in plan.links_to(name))
+        tables = (plan.tables[name] for name in sorted({*plan.selected, *children}))
+        empty = bookmark.empty_tables = scan.empty_among(self._session, tables)
+        self._paths = [
+            FastPath(committer, name, empty, bookmark.statistics)
+            for name in plan.scan_order()
             if name not in empty
         ]
+        self._has_solved = False
+        self._uncopied: set[str] = set()
 
-    def purge(self) -> None:
+    def delete(self) -> None:
+        report = self._report
         try:
-            self._purge()
+            self._scan_tables(FastPath.delete)
+            self._delete_leftovers()
+            for path in self._paths:
+                links = self._plan.graph.links_from(path.table)
+                if path.counts.undated and any(map(self._plan.cascades, links)):
+                    report.tables[path.table].undated = path.recount_undated(
+                        self._session
+                    )
+            is_left = any(it.busy or it.limited for it in report.tables.values())
+            report.complete = not is_left and not self._uncopied
         finally:
-            self._report.unfinished = list(self._unfinished())
+            report.unfinished = [] if report.complete else list(self._unfinished())
 
-    def _unfinished(self) -> Iterator[str]:
-        for sweep in () if self._report.complete else self._sweeps:
-            table = self._report.tables[sweep.table]
-            judged = sweep.swept and (self._drained or not sweep.leftovers)
-            if table.busy or table.limited or not judged:
-                yield sweep.table
-
-    def _purge(self) -> None:
-        self._sweep_all(FastPath.purge)
-        waits = iter(_WAITS_FOR_BUSY_ROWS)
-        tables = self._report.tables.values()
-        while True:
-            self._drain()
-            self._drained = True
-            unfinished = [sweep for sweep in self._sweeps if not sweep.walk.finished]
-            if any(table.busy for table in tables) and (wait := next(waits, None)):
-                self._control.wait(wait)
-            elif unfinished and not any(table.limited for table in tables):
-                # A limit was reached, but so far with nothing to show that more remain.
-                for sweep in unfinished:
-                    sweep.look_ahead(self._session)
-            else:
-                break
-        for sweep in self._sweeps:
-            self._recount_undated(sweep)
-        self._report.complete = not any(t.busy or t.limited for t in tables)
-
-    def dry_run(self) -> None:
-        self._sweep_all(FastPath.count)
-        foreseen = {name for sink in self._batches.sinks for name in sink.foresees}
+    def count(self, max_rows: int | None) -> None:
+        report, hooks = self._report, self._committer.hooks
+        self._scan_tables(FastPath.count)
+        previewed = {name for hook in hooks for name in hook.previewed_tables}
         counted = frozenset(
             name
-            for name in self._plan.selected.keys() - foreseen
-            if self._max_rows is None and self._plan.is_leaf(name)
+            for name in self._plan.selected.keys() - previewed
+            if max_rows is None and self._plan.is_leaf(name)
         )
-        for sweep in self._sweeps:
-            if sweep.table in counted:
-                self._report.tables[sweep.table].purged = sweep.tally.own
-                sweep.leftovers = sweep.tally.expired > sweep.tally.own
-        with self._surveyed(counted) as (ledger, survey):
-            self._foresee(ledger, survey)
-            verdict.record_dry_run(ledger, self._plan, self._report, self._max_rows)
-        self._report.upper_bound = self._max_rows is not None
-        self._report.complete = not any(t.limited for t in self._report.tables.values())
+        for path in self._paths:
+            if path.table in counted:
+                report.tables[path.table].purged = path.counts.deletable_alone
+                path.has_leftovers = path.counts.expired > path.counts.deletable_alone
+        with RowGraph() as graph:
+            collector = self._solve(graph, counted)
+            for hook in hooks:
+                for snapshot in map(collector.snapshot, sorted(hook.previewed_tables)):
+                    for nodes in graph.deletable(
+                        snapshot.rows.name, _PREVIEWED_AT_ONCE
+                    ):
+                        ids = [snapshot.identity_of(node.row) for node in nodes]
+                        for where in snapshot.rows.with_ids(ids):
+                            hook.preview(snapshot.rows, where)
+            graph.record_dry_run(self._plan, report, max_rows)
+        report.upper_bound = max_rows is not None
+        report.complete = not any(table.limited for table in report.tables.values())
 
-    def _foresee(self, ledger: RowGraph, survey: Collector) -> None:
-        for sink in self._batches.sinks:
-            for facts in map(survey.facts, sorted(sink.foresees)):
-                for nodes in ledger.going(facts.rows.name, _FORESEEN_AT_ONCE):
-                    ids = [facts.identity_of(node.row) for node in nodes]
-                    for where in self._rules.identified(facts.rows, ids):
-                        sink.foresee(facts.rows.table, where)
+    # The fast path
 
-    def _sweep_all(self, work: Callable[[FastPath, Session], Iterator[None]]) -> None:
-        sizes = self._session.read(self._rules.dialect.estimate_rows)
+    def _scan_tables(self, work: Callable[[FastPath, Session], Iterator[None]]) -> None:
+        sizes = self._session.read(self._scope.dialect.estimate_rows)
         shares = self._shares(sizes)
+        activity = "examining" if self._report.dry_run else "purging"
+
+        def scan_table(path: FastPath, done: float, session: Session) -> None:
+            size = max(1, sizes.get(path.table, 0))
+            for _ in work(path, session):
+                passed = min(1, path.scan.rows_passed / size)
+                self._control.done = done + shares[path.table] * passed
+                self._control.tell(activity, path.table)
+
         done = 0.0
-        for sweep in self._sweeps:
-            share, size = shares[sweep.table], max(1, sizes.get(sweep.table, 0))
-
-            def walk(
-                session: Session,
-                s: FastPath = sweep,
-                start: float = done,
-                share: float = share,
-                size: int = size,
-            ) -> None:
-                for _ in work(s, session):
-                    self._control.done = start + share * min(
-                        1, s.walk.rows_passed / size
-                    )
-                    self._control.tell(
-                        "examining" if self._report.dry_run else "purging", s.table
-                    )
-
-            self._batches.pacer.restart(scans=sweep.scans)
-            with self._recording(sweep):
-                self._in_parallel(walk)
-            sweep.swept = True
-            done += share
-
-    def _empty_tables(self) -> set[str]:
-        plan = self._plan
-        children = (k.child for name in plan.purgeable for k in plan.links_to(name))
-        names = sorted({*plan.selected, *children})
-        return emptiness.empty_among(self._session, map(plan.tables.__getitem__, names))
+        for path in self._paths:
+            table, started = self._report.tables[path.table], time.monotonic()
+            self._committer.sizer.restart(scans=path.lacks_index)
+            try:
+                self._on_each_session(functools.partial(scan_table, path, done))
+            finally:
+                table.seconds += time.monotonic() - started
+                table.undated, table.kept = path.counts.undated, path.counts.kept
+            path.is_done = True
+            done += shares[path.table]
 
     def _shares(self, sizes: dict[str, int]) -> dict[str, float]:
-        """Return each table's share of the work, with a whole owner's parts in its."""
-        work = {sweep.table: 1 for sweep in self._sweeps}
+        """Return each table's share of the work. A whole owner's includes its parts."""
+        work = {path.table: 1 for path in self._paths}
         for name, size in sizes.items():
             owners = self._plan.whole_owners(name) & work.keys()
             if owners or name in work:
                 work[min(owners, default=name)] += size
         return {name: size / sum(work.values()) for name, size in work.items()}
 
-    @contextlib.contextmanager
-    def _recording(self, sweep: FastPath) -> Iterator[None]:
-        table, started = self._report.tables[sweep.table], time.monotonic()
-        try:
-            yield
-        finally:
-            table.seconds += time.monotonic() - started
-            table.undated, table.kept = sweep.tally.undated, sweep.tally.kept
-
-    def _in_parallel(self, work: Callable[[Session], None]) -> None:
+    def _on_each_session(self, work: Callable[[Session], None]) -> None:
         if len(self._sessions) == 1:
             work(self._session)
             return
@@ -173,40 +300,47 @@ class Run:
                 self._control.abort()
                 raise
 
-    def _drain(self) -> None:
-        if any(sweep.leftovers for sweep in self._sweeps):
-            self._control.checkpoint()
-            with self._surveyed() as (ledger, survey):
-                drain = OrderedDelete(
-                    self._session, self._batches, ledger, survey.facts
-                )
-                drain.run()
-                drain.record_left(self._report)
+    # What the fast path has left
 
-    @contextlib.contextmanager
-    def _surveyed(
-        self, counted: frozenset[str] = frozenset()
-    ) -> Iterator[tuple[RowGraph, Collector]]:
-        with tempstore.guarded(), contextlib.closing(RowGraph()) as ledger:
-            survey = Collector(
-                self._session, self._rules, self._control, ledger, counted
-            )
-            for sweep in self._sweeps:
-                if sweep.leftovers:
-                    survey.add_expired(sweep.table, sweep.walk.position)
-            survey.add_referrers()
-            ledger.solve()
-            verdict.record_held(ledger, self._plan, self._report)
-            yield ledger, survey
+    def _delete_leftovers(self) -> None:
+        waits, tables = iter(_WAITS_FOR_BUSY_ROWS), self._report.tables.values()
+        while True:
+            if any(path.has_leftovers for path in self._paths):
+                self._control.checkpoint()
+                with Schedule() as schedule:
+                    snapshot = self._solve(schedule).snapshot
+                    delete = OrderedDelete(
+                        self._session, self._committer, schedule, snapshot
+                    )
+                    delete.run(self._report)
+                    self._uncopied = delete.uncopied
+            self._has_solved = True
+            unscanned = [path for path in self._paths if not path.scan.finished]
+            if any(table.busy for table in tables) and (wait := next(waits, None)):
+                self._control.wait(wait)
+            elif unscanned and not any(table.limited for table in tables):
+                # A limit was reached, but so far nothing shows that more rows remain.
+                for path in unscanned:
+                    path.look_ahead(self._session)
+            else:
+                return
 
-    def _recount_undated(self, sweep: FastPath) -> None:
-        """Undated rows that were counted may since have gone with their owners."""
-        links = self._plan.graph.links_from(sweep.table)
-        if not sweep.tally.undated or not any(map(self._plan.can_carry, links)):
-            return
-        walk, undated = KeysetScan(self._rules, sweep.table, sweep.walk.position), 0
-        counter = tally.Counter(self._rules, sweep.table)
-        while window := walk.next(self._session):
-            self._control.checkpoint()
-            undated += counter.count(self._session, window).undated
-        self._report.tables[sweep.table].undated = undated
+    def _solve(
+        self, graph: RowGraph, counted: frozenset[str] = frozenset()
+    ) -> Collector:
+        collector = Collector(self._session, self._scope, self._control, graph, counted)
+        for path in self._paths:
+            if path.has_leftovers:
+                collector.add_expired(path.table, path.scan.position)
+        collector.add_referrers()
+        graph.solve()
+        graph.record_held(self._plan, self._report)
+        return collector
+
+    def _unfinished(self) -> Iterator[str]:
+        for path in self._paths:
+            table = self._report.tables[path.table]
+            is_judged = path.is_done and (self._has_solved or not path.has_leftovers)
+            is_left = table.busy or table.limited or path.table in self._uncopied
+            if is_left or not is_judged:
+                yield path.table

@@ -1,7 +1,7 @@
-"""Splits a solved ledger into units that can each go in one transaction, in order.
+"""Splits a solved row graph into units that each fit one transaction, in order.
 
-A root is a row that goes on its own account, and its family is the parts that
-need it. A unit is one family, or all the families of a cycle.
+A root is a row that is deleted without an owner, and its family is itself and the
+parts that need it. A unit is one family, or all the families of a cycle.
 """
 
 import collections
@@ -10,54 +10,52 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from purge.db.engine import components
-from purge.db.engine.row_graph import NODE, Node, RowGraph
+from purge.db.engine.row_graph import Node, RowGraph
+from purge.schema import ordering
 
-_SCHEMA = [
-    "CREATE TABLE family (node INTEGER PRIMARY KEY, root INT)",
-    "CREATE INDEX family_root ON family (root)",
-    # The family of `root` can go only with that of `needs`, or after it.
-    "CREATE TABLE arc (root INT, needs INT, PRIMARY KEY (root, needs)) WITHOUT ROWID",
-    "CREATE INDEX arc_up ON arc (needs)",
-    # Roots that this run gives up on, each with its Reason.
-    "CREATE TABLE postponed (root INTEGER PRIMARY KEY, reason INT)",
-    # What could have gone, before any limit.
-    "CREATE TABLE free AS SELECT node FROM going",
-]
-
-# A part with several owners that go belongs to the family of the first.
+# A part with several owners that are deleted belongs to the family of the first.
 _FIND_FAMILIES = """
 WITH RECURSIVE member (id, root) AS (
-    SELECT id, id FROM going JOIN node ON id = node WHERE own
+    SELECT id, id FROM deletable JOIN node ON id = node WHERE alone
     UNION
     SELECT child, root FROM member
     JOIN edge ON parent = member.id JOIN node ON node.id = child
-    WHERE carries AND NOT own AND +child IN going
+    WHERE cascades AND NOT alone AND +child IN deletable
 )
 INSERT INTO family SELECT id, min(root) FROM member GROUP BY id
 """
-
-_FIND_ARCS = """
-INSERT OR IGNORE INTO arc SELECT above.root, below.root FROM edge
+_FIND_DEPENDENCIES = """
+INSERT OR IGNORE INTO dependency SELECT above.root, below.root FROM edge
 JOIN family AS above ON above.node = parent JOIN family AS below ON below.node = child
 WHERE above.root != below.root
 """
-
 _POSTPONE = """
 WITH RECURSIVE waiting (id) AS (
     SELECT value FROM json_each(?1)
     UNION
-    SELECT root FROM waiting JOIN arc ON needs = id
+    SELECT root FROM waiting JOIN dependency ON needs = id
     WHERE root NOT IN (SELECT root FROM postponed)
 )
 INSERT OR IGNORE INTO postponed SELECT id, ?2 FROM waiting
 """
-
-_IDS = "(SELECT value FROM json_each(?))"
+_LEFT = """
+SELECT tbl, coalesce(reason, ?), sum(copies)
+FROM scheduled JOIN node ON id = scheduled.node
+LEFT JOIN family ON family.node = id LEFT JOIN postponed USING (root)
+WHERE expired AND id NOT IN deleted GROUP BY 1, 2
+"""
+# The smallest tables come last, since an owner's one-to-one parts are the ones that a
+# service cannot read it without.
+_LARGEST_TABLES_FIRST = """
+SELECT node FROM oversized
+JOIN (SELECT tbl, sum(copies) AS size FROM oversized GROUP BY tbl) USING (tbl)
+WHERE NOT is_root ORDER BY size DESC, tbl, node
+"""
+_IDS = "(SELECT value FROM json_each(?1))"
 
 
 class Reason(enum.IntEnum):
-    """Why a family that could have gone is left."""
+    """Why a family that could have been deleted is left."""
 
     LIMIT = 0
     BUSY = 1
@@ -66,97 +64,58 @@ class Reason(enum.IntEnum):
 
 class Unit(NamedTuple):
     roots: list[int]
-    #: The rows to delete or reparent.
+    #: The number of rows to delete or reparent.
     size: int
     #: The number of roots in each table.
-    own: collections.Counter[str]
+    alone: collections.Counter[str]
 
 
-class Schedule:
-    def __init__(self, ledger: RowGraph) -> None:
-        self._ledger = ledger
-        self._db = ledger.db
-        self._any_postponed = False
-        for statement in _SCHEMA:
-            self._db.execute(statement)
+class Schedule(RowGraph):
+    _TABLES = f"""{RowGraph._TABLES}
+    -- These nodes could be deleted before any limit was reached.
+    CREATE TABLE scheduled (node INT);
+    CREATE TABLE family (node INTEGER PRIMARY KEY, root INT);
+    CREATE INDEX family_root ON family (root);
+    -- The family of the root can be deleted only with the one it needs, or after it.
+    CREATE TABLE dependency (
+        root INT, needs INT, PRIMARY KEY (root, needs)
+    ) WITHOUT ROWID;
+    CREATE INDEX dependency_up ON dependency (needs);
+    -- The run has given up on these roots.
+    CREATE TABLE postponed (root INTEGER PRIMARY KEY, reason INT);
+    -- These are the nodes of the unit that is being deleted in steps.
+    CREATE TABLE oversized (
+        node INTEGER PRIMARY KEY, tbl TEXT, copies INT, is_root INT
+    );
+    """
+    _has_postponed = False
+
+    def start(self) -> None:
+        """Note what is to be deleted. Call this once the graph is solved."""
+        self._db.execute("INSERT INTO scheduled SELECT node FROM deletable")
 
     def units(self) -> Iterator[Unit]:
         """Yield each unit after those that it needs."""
-        self._db.execute("DELETE FROM family")
-        self._db.execute("DELETE FROM arc")
+        for statement in "DELETE FROM family", "DELETE FROM dependency":
+            self._db.execute(statement)
         self._db.execute(_FIND_FAMILIES)
-        self._db.execute(_FIND_ARCS)
-        (largest,) = self._db.execute(
-            "SELECT coalesce(max(id), 0) FROM node"
-        ).fetchone()
+        self._db.execute(_FIND_DEPENDENCIES)
         starts = self._db.execute(
-            "SELECT id FROM going JOIN node ON id = node WHERE own AND selected"
+            "SELECT id FROM deletable JOIN node ON id = node WHERE alone AND selected"
         )
-        for roots in components.dependencies_first(
-            (root for (root,) in starts), self._next_dependency, largest
+        for roots in ordering.dependencies_first(
+            (root for (root,) in starts), self._next_dependency, self._last_id()
         ):
             if not self.is_postponed(roots):
                 yield self._unit(roots)
 
-    def members(self, roots: Sequence[int]) -> list[Node]:
-        """Return the families' nodes that are not yet gone."""
-        return self._ledger.nodes(
-            f"SELECT {NODE} FROM family CROSS JOIN node ON id = node"
-            f" WHERE root IN {_IDS} AND id NOT IN gone",
-            [json.dumps(roots)],
-        )
-
-    def roots_of(self, nodes: Sequence[int]) -> list[int]:
-        query = f"SELECT DISTINCT root FROM family WHERE node IN {_IDS}"
-        return [root for (root,) in self._db.execute(query, [json.dumps(nodes)])]
-
-    def mark_gone(self, nodes: Iterable[Node]) -> None:
-        self._db.executemany("INSERT INTO gone VALUES (?)", ([n.id] for n in nodes))
-
-    def postpone(self, roots: Sequence[int], reason: Reason) -> None:
-        """Give up on these families, and on all that need them."""
-        self._any_postponed = True
-        self._db.execute(_POSTPONE, [json.dumps(roots), reason])
-
-    def is_postponed(self, roots: Sequence[int]) -> bool:
-        query = "SELECT 1 FROM postponed WHERE root = ?"
-        return self._any_postponed and bool(
-            self._db.execute(query, roots[:1]).fetchall()
-        )
-
-    def close_table(self, table: str) -> None:
-        """Let a table lose no more rows, except as parts. ``units`` must start over."""
-        self._db.execute("UPDATE node SET own = 0 WHERE tbl = ?", [table])
-        self._ledger.solve()
-
-    def left(self) -> Iterator[tuple[str, Reason, int]]:
-        """Yield the numbers of rows that could have gone, by table and reason."""
-        for table, reason, count in self._db.execute(
-            """
-            SELECT tbl, coalesce(reason, ?), sum(copies)
-            FROM free JOIN node ON id = free.node
-            LEFT JOIN family ON family.node = id LEFT JOIN postponed USING (root)
-            WHERE expired AND id NOT IN gone GROUP BY 1, 2
-            """,
-            [Reason.LIMIT],
-        ):
-            yield table, Reason(reason), count
-
-    def busy_roots(self, table: str, most: int) -> list[Node]:
-        return self._ledger.nodes(
-            f"SELECT {NODE} FROM postponed CROSS JOIN node ON id = root"
-            " WHERE reason = ? AND tbl = ? LIMIT ?",
-            [Reason.BUSY, table, most],
-        )
-
     def _next_dependency(self, root: int, after: int) -> int | None:
-        query = "SELECT min(needs) FROM arc WHERE root = ? AND needs > ?"
-        needs: int | None = self._db.execute(query, [root, after]).fetchone()[0]
-        return needs
+        query = "SELECT min(needs) FROM dependency WHERE root = ? AND needs > ?"
+        return self._value(query, root, after)
 
     def _unit(self, roots: list[int]) -> Unit:
         size = 0
-        own: collections.Counter[str] = collections.Counter()
+        alone: collections.Counter[str] = collections.Counter()
         for root in roots:
             family, table, copies = self._db.execute(
                 "SELECT (SELECT sum(copies + children) FROM family"
@@ -165,5 +124,102 @@ class Schedule:
                 [root],
             ).fetchone()
             size += family
-            own[table] += copies
-        return Unit(roots, size, own)
+            alone[table] += copies
+        return Unit(roots, size, alone)
+
+    def nodes(self, ids: Sequence[int]) -> list[Node]:
+        query = f"SELECT {self._NODE} FROM node WHERE id IN {_IDS}"
+        return self._nodes(query, [json.dumps(ids)])
+
+    def members(self, roots: Sequence[int]) -> list[Node]:
+        """Return the nodes of some families that are not deleted yet."""
+        return self._nodes(
+            f"SELECT {self._NODE} FROM family CROSS JOIN node ON id = node"
+            f" WHERE root IN {_IDS} AND id NOT IN deleted",
+            [json.dumps(roots)],
+        )
+
+    def roots_of(self, nodes: Sequence[int]) -> list[int]:
+        query = f"SELECT DISTINCT root FROM family WHERE node IN {_IDS}"
+        return [root for (root,) in self._db.execute(query, [json.dumps(nodes)])]
+
+    # Keeping track
+
+    def mark_deleted(self, nodes: Iterable[Node]) -> None:
+        self._db.executemany("INSERT INTO deleted VALUES (?)", ([n.id] for n in nodes))
+
+    def set_copies(self, node: Node) -> None:
+        self._db.execute(
+            "UPDATE node SET copies = ? WHERE id = ?", [node.copies, node.id]
+        )
+
+    def postpone(self, roots: Sequence[int], reason: Reason) -> None:
+        """Give up on these families, and on all that need them."""
+        self._has_postponed = True
+        self._db.execute(_POSTPONE, [json.dumps(roots), reason])
+
+    def is_postponed(self, roots: Sequence[int]) -> bool:
+        query = "SELECT ? IN (SELECT root FROM postponed)"
+        return self._has_postponed and bool(self._value(query, roots[0]))
+
+    def close_table(self, table: str) -> None:
+        """Let a table lose no more rows, except as parts. ``units`` must start over."""
+        self._db.execute("UPDATE node SET alone = 0 WHERE tbl = ?", [table])
+        self.solve()
+
+    def left(self) -> Iterator[tuple[str, Reason, int]]:
+        """Yield how many deletable rows are left, by table and reason."""
+        for table, reason, count in self._db.execute(_LEFT, [Reason.LIMIT]):
+            yield table, Reason(reason), count
+
+    def busy_roots(self, table: str, most: int) -> list[Node]:
+        return self._nodes(
+            f"SELECT {self._NODE} FROM postponed CROSS JOIN node ON id = root"
+            " WHERE reason = ? AND tbl = ? LIMIT ?",
+            [Reason.BUSY, table, most],
+        )
+
+    # A unit that is too large for one transaction
+
+    def start_oversized(self, roots: Sequence[int]) -> None:
+        self._db.execute("DELETE FROM oversized")
+        self._db.execute(
+            "INSERT INTO oversized SELECT id, tbl, copies, id = root"
+            " FROM family CROSS JOIN node ON id = node"
+            f" WHERE root IN {_IDS} AND id NOT IN deleted",
+            [json.dumps(roots)],
+        )
+
+    def oversized_parts(self, roots: Sequence[int]) -> Iterator[list[Node]]:
+        """Yield its parts, each after those that refer to it, and a cycle as one."""
+        largest = self._value("SELECT max(node) FROM oversized")
+        # A part that a root refers to must wait for the roots.
+        waiting = set(roots)
+        starts = (node for (node,) in self._db.execute(_LARGEST_TABLES_FIRST))
+        for piece in ordering.dependencies_first(starts, self._next_referrer, largest):
+            if waiting.isdisjoint(piece) and waiting.isdisjoint(self._referrers(piece)):
+                yield self.nodes(piece)
+            else:
+                waiting.update(piece)
+
+    def oversized_owners(self, parts: Sequence[Node]) -> list[Node]:
+        """Return those of its other parts that own these."""
+        return self._nodes(
+            f"SELECT DISTINCT {self._NODE} FROM edge CROSS JOIN node ON id = parent"
+            f" WHERE child IN {_IDS} AND cascades AND parent NOT IN {_IDS}"
+            " AND +parent IN (SELECT node FROM oversized WHERE NOT is_root)",
+            [json.dumps([part.id for part in parts])],
+        )
+
+    def _next_referrer(self, node: int, after: int) -> int | None:
+        found = self._db.execute(
+            "SELECT child FROM edge CROSS JOIN oversized ON node = child"
+            " WHERE parent = ? AND child > ? ORDER BY child LIMIT 1",
+            [node, after],
+        ).fetchone()
+        return found[0] if found else None
+
+    def _referrers(self, nodes: Sequence[int]) -> Iterator[int]:
+        for node in nodes:
+            query = "SELECT child FROM edge WHERE parent = ?"
+            yield from (child for (child,) in self._db.execute(query, [node]))

@@ -1,282 +1,541 @@
-"""The statements of one deleting transaction.
+"""One deleting transaction: lock, recheck, copy, delete, commit.
 
-Owners are first read and locked, which tests them again; the parts at the ends of a
-family are tested by their DELETE alone. Whatever is not as expected raises Conflict,
-so that all rolls back and a family is never torn.
+Whatever was read before the transaction only chooses its rows, and is not trusted.
+
+1. It locks the owners, with a statement that tests again that they are expired.
+2. It locks their parts. Parts whose keys no statement needs are not read; they are
+   deleted by parent key, and that DELETE tests them again.
+3. For each table, children first, it reparents, and looks for new references wherever
+   no foreign key would refuse the delete. Then each hook copies the rows, and they are
+   deleted.
+4. Each hook makes its work durable, and the transaction commits.
+
+Any surprise raises ``Conflict``, so that all rolls back and no family is ever torn.
 """
 
 import collections
-from collections.abc import Collection, Iterable, Sequence
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.connection.session import Conflict
-from purge.db.dialects.base import Condition, Values
-from purge.db.engine import reparent, unread
+from purge.db.batching import BatchLimiter, Control
+from purge.db.conditions import Scope
+from purge.db.connection.session import Conflict, Session, TooLarge
+from purge.db.dialects.base import Query, Values
+from purge.db.engine import reparent
 from purge.db.engine.hooks import DeleteHook
-from purge.db.engine.outcome import Outcome
-from purge.db.engine.retests import Retests
-from purge.db.engine.selection import Selection
-from purge.db.engine.taken import Taken
-from purge.profiles.definition import Kind
+from purge.db.sql import RowSet, TableRef
+from purge.report import Report, TableReport
 from purge.schema.graph import Link
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Table
 
 _CHANGED = "a row changed before it could be deleted"
+_ONE: Expression = sa.literal_column("1")
+
+
+class Committer:
+    """Runs each transaction of a run: waits for its turn, commits it and records it."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        limiter: BatchLimiter,
+        control: Control,
+        report: Report,
+        max_rows: int | None,
+        hooks: Sequence[DeleteHook] = (),
+    ) -> None:
+        self.scope = scope
+        self.rechecks = Rechecks(scope)
+        self.control = control
+        self.sizer = limiter.sizer
+        self.hooks = hooks
+        self._limiter = limiter
+        self._report = report
+        self._max_rows = max_rows
+        self._deleted_alone: collections.Counter[str] = collections.Counter()
+        self._recording = threading.Lock()
+
+    def allowance(self, table: str, wanted: int) -> int:
+        """Return how many of the wanted rows ``max_rows`` still lets a table lose."""
+        if self._max_rows is None:
+            return wanted
+        return min(wanted, self._max_rows - self._deleted_alone[table])
+
+    def can_delete_unread(self, table: str) -> bool:
+        """Tell whether nothing can refer to a table's rows, and no hook reads them."""
+        is_hooked = any(table in hook.tables for hook in self.hooks)
+        return self.scope.plan.is_leaf(table) and not is_hooked
+
+    def commit(
+        self,
+        session: Session,
+        table: str,
+        size: int,
+        work: Callable[["DeleteTransaction"], None],
+    ) -> "Outcome":
+        """Delete about ``size`` rows, which ``work`` chooses, in one transaction.
+
+        :raises Conflict: If it was rolled back. Nothing was changed.
+        """
+        attempts: list[DeleteTransaction] = []
+
+        def attempt(connection: sa.Connection) -> Outcome:
+            # The session tries again after a deadlock or a lost connection.
+            if attempts:
+                attempts.pop().end(committed=False)
+            attempts.append(DeleteTransaction(connection, self.rechecks, self.hooks))
+            work(attempts[0])
+            return attempts[0].finish()
+
+        self._limiter.wait(session)
+        committed = None
+        try:
+            outcome = session.write(attempt, self._was_committed)
+            committed = True
+            self._record(outcome, session.seconds)
+        except Conflict as conflict:
+            committed = False
+            if isinstance(conflict, TooLarge):
+                is_smallest = size <= 1 or self.sizer.limit == 1
+                self._limiter.refused(table, size, conflict, is_smallest=is_smallest)
+            raise
+        finally:
+            for transaction in attempts:
+                transaction.end(committed=committed)
+        self.control.tell("purging", table)
+        return outcome
+
+    def _was_committed(self, connection: sa.Connection, outcome: "Outcome") -> bool:
+        """Tell whether a transaction whose COMMIT got no answer took effect."""
+        if outcome.evidence is None:
+            return False
+        table, where, left = outcome.evidence
+        query: Query = sa.select(_ONE).select_from(table.sql).where(where)
+        # The lock makes this wait for a transaction that the server has yet to end.
+        query = self.scope.dialect.locking(query.limit(left + 1), table, skip=False)
+        return len(connection.execute(query).all()) <= left
+
+    def _record(self, outcome: "Outcome", seconds: float) -> None:
+        report = self._report
+        with self._recording:
+            self._limiter.committed(outcome.rows, seconds)
+            self._deleted_alone.update(outcome.alone)
+            report.transactions += 1
+            report.longest_transaction_seconds = max(
+                report.longest_transaction_seconds, seconds
+            )
+            for table, count in outcome.deleted.items():
+                report.tables[table].purged += count
+            for table, count in (+outcome.reparented).items():
+                report.tables.setdefault(table, TableReport()).reparented += count
 
 
 class DeleteTransaction:
     def __init__(
-        self, connection: sa.Connection, retests: Retests, sinks: Sequence[DeleteHook]
+        self,
+        connection: sa.Connection,
+        rechecks: "Rechecks",
+        hooks: Sequence[DeleteHook],
     ) -> None:
         self.connection = connection
         self.outcome = Outcome()
-        self._retests = retests
-        self._rules = rules = retests.rules
-        self._deliveries = {sink: sink.begin(connection) for sink in sinks}
-        self._plan = rules.plan
-        self._dialect = rules.dialect
-        self._taken = Taken(connection, rules)
-        # For each table, what finds the parts that go unread, and by which index.
-        self._unread: dict[str, list[tuple[Condition, Columns]]] = (
-            collections.defaultdict(list)
-        )
-        # The links by which, once those have gone, no row can refer to a taken one.
+        self._rechecks = rechecks
+        self._scope = scope = rechecks.scope
+        self._plan = scope.plan
+        self._dialect = scope.dialect
+        self._hooks = {hook: hook.begin(connection) for hook in hooks}
+        #: For each table, the key columns of each locked row, by its identity.
+        self._locked: dict[str, dict[Values, Values]] = collections.defaultdict(dict)
+        #: These exceed the identities only where a table without a key has equal rows.
+        self._locked_counts: collections.Counter[str] = collections.Counter()
+        #: For each table, what finds the parts that are deleted by parent key.
+        self._by_parent_key: dict[str, list[tuple[Condition, Columns]]]
+        self._by_parent_key = collections.defaultdict(list)
+        #: The links by which no row can refer, once those parts are deleted.
         self._emptied: set[Link] = set()
-        self._room: int | None = None
+        #: How many more rows it may change, if nothing has counted them beforehand.
+        self.room: int | None = None
 
-    def limit_to(self, rows: int) -> None:
-        """For families that no census has counted: stop at this many rows."""
-        self._room = rows
+    # Steps 1 and 2: lock and recheck
 
-    def delete_matching(self, table: str, where: Condition, by: Columns) -> int:
-        """Delete rows without reading their keys first."""
-        rows = self._selection(table, where, by, self._room)
-        delivered = self._deliver(rows)
-        self._require_room(max(delivered, default=0))
-        count = self.connection.execute(rows.delete()).rowcount
-        self._use_room(count)
-        # The sinks have locked theirs, so equal numbers mean the same rows.
-        if delivered - {count}:
-            raise Conflict(_CHANGED)
-        self._deleted(rows.table, where, count)
-        return count
-
-    def delete_range(
-        self, table: str, where: Condition, pieces: Iterable[Condition]
-    ) -> int:
-        """Delete a range of keys, piece by piece. A foreign key may refuse that."""
-        rows = self._rules.source(table)
-        key = rows.table.key
-        # Once some rows are revived, only a key can tell whether this was committed.
-        first = self._selection(table, where, key, 1)
-        witness = self.connection.execute(
-            first.locking(self._retests.handles(table), skip=True)
-        ).first()
-        count = sum(self.delete_matching(table, where & it, key) for it in pieces)
-        if witness is not None:
-            (found,) = self._rules.identified(rows, [witness[: len(key)]])
-            self.outcome.evidence = rows.table, found, 0
-        return count
-
-    def delete_some(self, table: str, where: Condition, most: int) -> int:
-        """Delete some of the matching rows of a table to which nothing refers."""
-        found = self._plan.tables[table]
-        before = self._count(found, where)
-        count = self.connection.execute(
-            self._dialect.delete_some(found, where, most)
-        ).rowcount
-        self._deleted(found, where, count, left=before - count)
-        return count
-
-    def take_families(
+    def lock_families(
         self,
         table: str,
         finders: Iterable[Condition],
         links: Collection[Link],
         most: int | None = None,
     ) -> int:
-        """Take the rows found that are still expired and not in use, with their parts.
+        """Lock those of some rows that are still expired, with their parts.
 
-        Parts are sought along ``links`` only. Return the number of rows taken.
+        A row that another connection has locked is skipped.
+
+        :param links: The links along which to seek parts.
+        :param most: The most rows to take from each finder.
+        :returns: The number of rows locked, not counting their parts.
         """
-        key, expired = self._plan.tables[table].key, self._retests.root(table)
-        roots = [
-            handle
+        rows, is_expired = self._scope.table(table), self._rechecks.owner(table)
+        owners = [
+            keys
             for found in finders
-            for handle in self._lock(
-                self._selection(table, found & expired, key, most), skip=True
+            for keys in self._lock(
+                RowSet(rows, found & is_expired, rows.table.key, most), skip=True
             )
         ]
-        self._take_parts(table, roots, links)
-        return len(roots)
+        self._lock_parts(table, owners, links)
+        return len(owners)
 
-    def take(self, table: str, handles: Iterable[Values]) -> list[Values]:
-        """Take rows that the caller has locked, and return those not taken before."""
-        return self._taken.add(table, handles)
+    def add_locked(self, table: str, rows: Iterable[Values]) -> list[Values]:
+        """Note the key columns of rows that are locked and rechecked.
 
-    def finish(self) -> Outcome:
-        """Delete the rows taken, children first."""
+        :returns: Those that were not noted before.
+        """
+        width, known = len(self._plan.identity(table)), self._locked[table]
+        fresh = [keys for keys in rows if keys[:width] not in known]
+        known.update((keys[:width], keys) for keys in fresh)
+        self._locked_counts[table] += len(fresh)
+        return fresh
+
+    def _lock(self, rows: RowSet, *, skip: bool = False) -> list[Values]:
+        query = rows.locking(self._rechecks.key_columns(rows.table.name), skip=skip)
+        found = [*map(tuple, self.connection.execute(query).all())]
+        self._use_room(len(found))
+        return self.add_locked(rows.table.name, found)
+
+    def _lock_parts(
+        self, table: str, owners: Sequence[Values], links: Collection[Link]
+    ) -> None:
+        for link in self._plan.links_to(table):
+            if link not in links or not self._plan.descends(link):
+                continue
+            parts, is_due = self._scope.table(link.child), self._rechecks.part(link)
+            finders = [found & is_due for found in self._referring(link, owners)]
+            if self._needs_keys(parts, links):
+                for where in finders:
+                    locked = self._lock(RowSet(parts, where, link.columns, self.room))
+                    self._lock_parts(link.child, locked, links)
+                continue
+            self._by_parent_key[link.child] += [(it, link.columns) for it in finders]
+            if self._rechecks.leaves_no_part(link):
+                self._emptied.add(link)
+
+    def _needs_keys(self, parts: TableRef, followed: Collection[Link]) -> bool:
+        """Tell whether any statement would need the keys of a table's parts."""
+        rechecks = self._rechecks
+
+        def needs_keys(link: Link) -> bool:
+            if link in followed or link.reparents or self._plan.is_cyclic(link):
+                return True
+            # Where a read must lock to be current, a join could lock live rows.
+            can_join = self._dialect.deletes_by_range and rechecks.lock_blocks(link)
+            return not rechecks.is_enforced(link) or bool(
+                link.on_delete and not can_join
+            )
+
+        # A keep condition's answer may change between a hook's copy and the DELETE.
+        return self._scope.conditions.has_keep_condition(parts) or any(
+            map(needs_keys, self._plan.links_to(parts.name))
+        )
+
+    # Step 3: look for new references, copy and delete
+
+    def finish(self) -> "Outcome":
+        """Delete the locked rows and their parts, children first. COMMIT comes next."""
         for group in self._plan.groups:
-            for where, by in self._unread.get(group[0], ()):
-                self._delete_unread(group[0], where, by)
-            if tables := [name for name in group if self._taken.counts[name]]:
-                self._delete_group(tables)
-        for delivery in self._deliveries.values():
-            delivery.seal()
+            for where, by in self._by_parent_key.get(group[0], ()):
+                self._delete_by_parent_key(self._scope.table(group[0]), where, by)
+            if tables := [name for name in group if self._locked_counts[name]]:
+                self._delete_locked(tables)
+        for hook in self._hooks.values():
+            hook.before_commit()
         return self.outcome
 
-    def settle(self, *, committed: bool | None) -> None:
-        for delivery in self._deliveries.values():
-            delivery.settle(committed=committed)
+    def end(self, *, committed: bool | None) -> None:
+        for hook in self._hooks.values():
+            hook.after_end(committed=committed)
+
+    def _delete_by_parent_key(
+        self, parts: TableRef, where: Condition, by: Columns
+    ) -> None:
+        acting = [link for link in self._plan.links_to(parts.name) if link.on_delete]
+        each: Query = sa.select(_ONE).select_from(parts.sql)
+        locked = None
+        if acting or self._dialect.locks_before_deleting:
+            # The lock keeps a new reference out, which a cascade would then reach.
+            locking = RowSet(parts, where, by, self.room).locking(each).subquery()
+            locked = self.connection.scalar(
+                sa.select(sa.func.count()).select_from(locking)
+            )
+        for link in acting:
+            referrers = self._scope.table(link.child).shared_alias()
+            query = self._dialect.select_by(each.where(where), parts.table, by)
+            query = query.join(referrers.sql, referrers.refers_to(parts, link))
+            if self.connection.execute(query.limit(1)).first():
+                raise Conflict(f"a row refers by {link}")
+        count = self.delete_matching(parts.name, where, by)
+        if locked not in (None, count):
+            raise Conflict(_CHANGED)
+
+    def _delete_locked(self, tables: list[str]) -> None:
+        """Delete the locked rows of one table, or of the tables of one cycle."""
+        links = [
+            link
+            for name in tables
+            for link in self._plan.links_to(name)
+            if link not in self._emptied and not self._has_nothing_to_reparent(link)
+        ]
+        for link in links:
+            if link.reparents:
+                parents = self._locked[link.parent].values()
+                self._use_room(self.reparent(link, parents, self.room))
+        # Where these rows refer to each other, the database may be told not to check.
+        cyclic = [
+            k for k in links if k.child in tables and self._referrers(k, [_ONE], 1)
+        ]
+        unchecked = bool(cyclic) or not self._dialect.enforces_foreign_keys
+        unrefused = [k for k in links if k.foreign_key and (unchecked or k.on_delete)]
+        for link in unrefused:
+            self._block_new_references(link)
+        for link in unrefused:
+            self._require_unreferenced(link, but_by=self._locked[link.child])
+        self._copy_and_delete(tables, together=any(k.foreign_key for k in cyclic))
+        # Without a foreign key no lock keeps a new reference out, so look for one last.
+        for link in links:
+            if not link.foreign_key:
+                self._require_unreferenced(link)
+
+    def _copy_and_delete(self, tables: list[str], *, together: bool) -> None:
+        finders = [
+            (rows, found)
+            for rows in map(self._scope.table, tables)
+            for found in rows.with_ids([*self._locked[rows.name]])
+        ]
+        deletes = [
+            RowSet(rows, found & self._rechecks.locked(rows.name), rows.table.key)
+            for rows, found in finders
+        ]
+        for rows_to_delete in deletes:
+            self._copy(rows_to_delete)
+        if together:
+            pairs = [(it.table, it.where) for it in deletes]
+            counts = self._dialect.delete_together(self.connection, pairs)
+        else:
+            counts = (self.connection.execute(it.delete()).rowcount for it in deletes)
+        missing = collections.Counter({it: self._locked_counts[it] for it in tables})
+        for (rows, found), count in zip(finders, counts, strict=True):
+            self._note_deleted(rows.table, found, count)
+            missing[rows.name] -= count
+        if any(missing.values()):
+            raise Conflict(_CHANGED)
+
+    def _copy(self, rows: RowSet) -> set[int]:
+        """Show rows to the hooks of their table, and return how many each saw."""
+        return {
+            transaction.before_delete(rows)
+            for hook, transaction in self._hooks.items()
+            if rows.table.name in hook.tables
+        }
 
     def reparent(
-        self, link: Link, handles: Iterable[Values], most: int | None = None
+        self, link: Link, parents: Iterable[Values], most: int | None = None
     ) -> int:
-        """Move the children of rows that are about to go, and return how many."""
-        moved, evidence = reparent.reparent(
-            self.connection,
-            self._rules,
-            link,
-            self._taken.referred(link, handles),
-            self._taken.handles[link.child],
-            most,
+        """Point the children of some locked rows elsewhere, and return their number."""
+        referred, deleted = self._referred(link, parents), self._locked[link.child]
+        moved, evidence = reparent.move_children(
+            self.connection, self._scope, link, referred, deleted, most
         )
         self.outcome.reparented[link.child] += moved
         if evidence is not None:
             self.outcome.evidence = self._plan.tables[link.child], evidence, 0
         return moved
 
-    def _selection(
-        self, table: str, where: Condition, by: Columns, most: int | None = None
-    ) -> Selection:
-        return Selection(self._dialect, self._plan.tables[table], where, by, most)
+    # References to the locked rows
 
-    def _lock(self, rows: Selection, *, skip: bool = False) -> list[Values]:
-        query = rows.locking(self._retests.handles(rows.table.name), skip=skip)
-        found = [*map(tuple, self.connection.execute(query).all())]
-        self._use_room(len(found))
-        return self.take(rows.table.name, found)
+    def _referred(self, link: Link, parents: Iterable[Values] | None) -> list[Values]:
+        """Return the values by which a link names some locked rows, or else all."""
+        if parents is None:
+            parents = self._locked[link.parent].values()
+        names = self._plan.key_columns(link.parent)
+        if names == link.parent_columns:
+            return list(parents)
+        if not (columns := list(zip(*parents, strict=True))):
+            return []
+        wanted = (columns[names.index(name)] for name in link.parent_columns)
+        return list(zip(*wanted, strict=True))
 
-    def _take_parts(
-        self, table: str, owners: Sequence[Values], links: Collection[Link]
+    def _referring(
+        self, link: Link, parents: Iterable[Values] | None = None
+    ) -> Iterator[Condition]:
+        rows = self._scope.table(link.child)
+        return rows.with_values(link.columns, self._referred(link, parents))
+
+    def _referrers(
+        self, link: Link, columns: Sequence[Expression], most: int
+    ) -> list[Values]:
+        query = sa.select(*columns).select_from(self._plan.tables[link.child].sql)
+        query = self._dialect.current(query.limit(most))
+        return [
+            tuple(row)
+            for where in self._referring(link)
+            for row in self.connection.execute(query.where(where)).all()
+        ]
+
+    def _has_nothing_to_reparent(self, link: Link) -> bool:
+        can_gain_none = link.reparents and self._rechecks.lock_blocks(link)
+        return can_gain_none and not self._referrers(link, [_ONE], 1)
+
+    def _block_new_references(self, link: Link) -> None:
+        """Make a new reference by a foreign key wait for this transaction."""
+        rows = self._scope.table(link.parent)
+        for guard in self._dialect.guards(rows.table, link.parent_columns):
+            for where in rows.with_values(
+                link.parent_columns, self._referred(link, None)
+            ):
+                self.connection.execute(guard.where(where))
+
+    def _require_unreferenced(
+        self, link: Link, but_by: Collection[Values] = ()
     ) -> None:
-        for link in self._plan.links_to(table):
-            if link not in links or not self._plan.descends(link):
-                continue
-            child, test = link.child, self._retests.part(link)
-            finders = [found & test for found in self._taken.referring(link, owners)]
-            if not unread.can_go(self._rules, child, links):
-                for where in finders:
-                    parts = self._selection(child, where, link.columns, self._room)
-                    self._take_parts(child, self._lock(parts), links)
-                continue
-            self._unread[child] += [(where, link.columns) for where in finders]
-            if self._retests.leaves_none(link):
-                self._emptied.add(link)
+        rows = self._scope.table(link.child)
+        if but_by:
+            most = self._locked_counts[link.child] + 1
+            found = self._referrers(link, rows.exact(rows.identity), most)
+        else:
+            found = self._referrers(link, [_ONE], 1)
+        if any(referrer not in but_by for referrer in found):
+            raise Conflict(f"a row has come to refer by {link}")
 
-    def _delete_unread(self, table: str, where: Condition, by: Columns) -> None:
-        rows = self._selection(table, where, by, self._room)
-        locked = unread.vet(self.connection, self._rules, rows)
-        count = self.delete_matching(table, where, by)
-        if locked not in (None, count):
+    # Deletes whose WHERE clause is the whole recheck, so that no key is read first
+
+    def delete_matching(self, table: str, where: Condition, by: Columns) -> int:
+        """Delete the rows that the index on ``by`` finds, and count them."""
+        rows = RowSet(self._scope.table(table), where, by, self.room)
+        copied = self._copy(rows)
+        self._require_room(max(copied, default=0))
+        count = self.connection.execute(rows.delete()).rowcount
+        self._use_room(count)
+        # The hooks have locked the rows that they saw, so equal numbers mean those.
+        if copied - {count}:
             raise Conflict(_CHANGED)
+        self._note_deleted(rows.table, where, count)
+        return count
+
+    def delete_range(
+        self, table: str, where: Condition, pieces: Iterable[Condition]
+    ) -> int:
+        """Delete a range of keys, piece by piece. A foreign key may refuse that."""
+        rows = self._scope.table(table)
+        key = rows.table.key
+        # Once some rows are revived, only a key can tell whether this was committed.
+        keys = self._rechecks.key_columns(table)
+        query = RowSet(rows, where, key, 1).locking(keys, skip=True)
+        first = self.connection.execute(query).first()
+        count = sum(self.delete_matching(table, where & it, key) for it in pieces)
+        if first is not None:
+            (found,) = rows.with_ids([first[: len(key)]])
+            self.outcome.evidence = rows.table, found, 0
+        return count
+
+    def delete_some(self, table: str, where: Condition, most: int) -> int:
+        """Delete some of the matching rows of a table to which nothing refers."""
+        found = self._plan.tables[table]
+        counting = sa.select(sa.func.count()).select_from(found.sql).where(where)
+        before = self.connection.execute(self._dialect.current(counting)).scalar_one()
+        statement = self._dialect.delete_some(found, where, most)
+        count = self.connection.execute(statement).rowcount
+        self._note_deleted(found, where, count, left=before - count)
+        return count
+
+    # Keeping count
 
     def _require_room(self, rows: int) -> None:
         # A statement that has reached its limit may have left rows out.
-        if self._room is not None and rows >= self._room:
+        if self.room is not None and rows >= self.room:
             raise Conflict("the families are larger than was expected")
 
     def _use_room(self, rows: int) -> None:
         self._require_room(rows)
-        if self._room is not None:
-            self._room -= rows
+        if self.room is not None:
+            self.room -= rows
 
-    def _deliver(self, rows: Selection) -> set[int]:
-        """Hand rows to the sinks that take them. Return the numbers that those saw."""
-        return {
-            delivery.add(rows)
-            for sink, delivery in self._deliveries.items()
-            if rows.table.name in sink.tables
-        }
-
-    def _delete_group(self, tables: list[str]) -> None:
-        links = [
-            link
-            for name in tables
-            for link in self._plan.links_to(name)
-            if link not in self._emptied and not self._is_childless(link)
-        ]
-        for link in links:
-            if link.kind is Kind.REPARENT:
-                parents = self._taken.handles[link.parent].values()
-                self._use_room(self.reparent(link, parents, self._room))
-
-        entangled = [
-            link for link in links if link.child in tables and self._taken.is_used(link)
-        ]
-        # With entangled rows, the database may be told not to check.
-        unchecked = bool(entangled) or not self._dialect.enforces_foreign_keys
-        unrefused = [k for k in links if k.foreign_key and (unchecked or k.on_delete)]
-        for link in unrefused:
-            self._taken.shut_out(link)
-        self._require_unused(unrefused, but_by_taken=True)
-
-        self._delete_locked(tables, together=any(k.foreign_key for k in entangled))
-
-        # No lock keeps a new reference out where there is no foreign key, so look
-        # for one as late as can be.
-        undeclared = [link for link in links if not link.foreign_key]
-        self._require_unused(undeclared, but_by_taken=False)
-
-    def _is_childless(self, link: Link) -> bool:
-        """Whether a reparenting link has nothing to move, and can come to have none."""
-        return (
-            link.kind is Kind.REPARENT
-            and unread.lock_shuts_out(self._rules, link)
-            and not self._taken.is_used(link)
-        )
-
-    def _require_unused(self, links: list[Link], *, but_by_taken: bool) -> None:
-        for link in self._retests.vacancies.possibly_used(self.connection, links):
-            self._taken.require_unused(link, but_by_taken=but_by_taken)
-
-    def _delete_locked(self, tables: list[str], *, together: bool) -> None:
-        finders = [
-            (rows, found)
-            for rows in map(self._rules.source, tables)
-            for found in self._rules.identified(rows, [*self._taken.handles[rows.name]])
-        ]
-        mortal = self._retests.locked
-        deletes = [(rows.table, found & mortal(rows.name)) for rows, found in finders]
-        for table, where in deletes:
-            self._deliver(self._selection(table.name, where, table.key))
-        counts = (
-            self._dialect.delete_together(self.connection, deletes)
-            if together
-            else (
-                self.connection.execute(
-                    self._dialect.delete(table, where, table.key)
-                ).rowcount
-                for table, where in deletes
-            )
-        )
-        missing = collections.Counter(
-            {name: self._taken.counts[name] for name in tables}
-        )
-        for (rows, found), count in zip(finders, counts, strict=True):
-            self._deleted(rows.table, found, count)
-            missing[rows.name] -= count
-        if any(missing.values()):
-            raise Conflict(_CHANGED)
-
-    def _count(self, table: Table, where: Condition) -> int:
-        query = sa.select(sa.func.count()).select_from(table.sql).where(where)
-        return int(self.connection.execute(self._dialect.current(query)).scalar_one())
-
-    def _deleted(
+    def _note_deleted(
         self, table: Table, where: Condition, count: int, left: int = 0
     ) -> None:
         if count:
-            self.outcome.purged[table.name] += count
+            self.outcome.deleted[table.name] += count
             self.outcome.evidence = table, where, left
+
+
+class Rechecks:
+    """The conditions by which each transaction tests its rows again.
+
+    They are built once for a run, since that takes longer than a small DELETE does.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self.owner = functools.cache(self._owner)
+        self.part = functools.cache(self._part)
+        self.locked = functools.cache(self._locked)
+        self.leaves_no_part = functools.cache(self._leaves_no_part)
+        self.key_columns = functools.cache(self._key_columns)
+
+    def _owner(self, table: str) -> Condition:
+        rows, conditions = self.scope.table(table), self.scope.conditions
+        return conditions.expired(rows) & conditions.selected(rows)
+
+    def _part(self, link: Link) -> Condition:
+        return self.scope.conditions.may_cascade(link, self.scope.table(link.child))
+
+    def _locked(self, table: str) -> Condition:
+        # The lock has tested the other tables, whose answer a hook's copy may change.
+        conditions = self.scope.conditions.by_own_columns()
+        return conditions.may_be_deleted(self.scope.table(table))
+
+    def _leaves_no_part(self, link: Link) -> bool:
+        """Tell whether no row can refer to a locked owner without its parts."""
+        return (
+            self.scope.conditions.always_cascades(link, self.scope.table(link.child))
+            and self.lock_blocks(link)
+            and not self.scope.dialect.can_miss_updated_rows
+        )
+
+    def _key_columns(self, table: str) -> Query:
+        names = self.scope.plan.key_columns(table)
+        return sa.select(*self.scope.table(table).exact(names))
+
+    def is_enforced(self, link: Link) -> bool:
+        return link.foreign_key is not None and self.scope.dialect.enforces_foreign_keys
+
+    def lock_blocks(self, link: Link) -> bool:
+        """Tell whether a parent's own lock makes a new reference by this link wait."""
+        parent = self.scope.plan.tables[link.parent]
+        guards = self.scope.dialect.guards(parent, link.parent_columns)
+        return self.is_enforced(link) and next(guards, None) is None
+
+
+@dataclasses.dataclass
+class Outcome:
+    """What one transaction did, by table."""
+
+    deleted: collections.Counter[str] = dataclasses.field(
+        default_factory=collections.Counter
+    )
+    reparented: collections.Counter[str] = dataclasses.field(
+        default_factory=collections.Counter
+    )
+    #: Of the deleted rows, those that count against ``max_rows``, being no parts.
+    alone: collections.Counter[str] = dataclasses.field(
+        default_factory=collections.Counter
+    )
+    #: Rows by which a later transaction can tell whether this one was committed:
+    #: their table, what finds them, and how many it finds if it was.
+    evidence: tuple[Table, Condition, int] | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.deleted.total() + self.reparented.total()

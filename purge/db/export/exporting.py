@@ -11,42 +11,36 @@ from collections.abc import Iterator, Sequence
 import sqlalchemy as sa
 
 from purge.db import keys
-from purge.db.conditions import Rules
+from purge.db.conditions import Scope
 from purge.db.connection import faults
-from purge.db.connection.session import NotCopied, Session
+from purge.db.connection.session import NotCopied
 from purge.db.dialects import copying
 from purge.db.dialects.base import Query, Values
 from purge.db.engine.hooks import DeleteHook, HookTransaction
-from purge.db.engine.runner import Variation
-from purge.db.engine.selection import Selection
+from purge.db.engine.run import Run
 from purge.db.export import folder, records
 from purge.db.export.writing import DataFile
-from purge.report import Report
+from purge.db.sql import RowSet
 from purge.schema.tables import Table
 
 _ROWS_IN_MEMORY = 200
 _REMEDY = "correct that, or purge it without --export"
 
 
-class Exporting(Variation):
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self._directory = folder.path_of(directory)
-
-    @contextlib.contextmanager
-    def sinks(
-        self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[DeleteHook]]:
-        folder.check_writable(self._directory)
-        copier = copying.for_dialect(rules.dialect)
-        session.read(copier.require_unicode)
-        session.read(copier.prepare)
-        origin = session.read(lambda it: records.Origin.of(it, copier, report.profile))
-        report.export = str(self._directory)
-        if not report.dry_run:
-            folder.prepare(self._directory)
-        with contextlib.closing(_Files(self._directory, origin, rules, copier)) as sink:
-            yield [sink]
-        sink.record_uncopied(report)
+@contextlib.contextmanager
+def export_hook(run: Run, directory: str | os.PathLike[str]) -> Iterator[DeleteHook]:
+    """Yield the hook that exports, or refuse a folder that cannot be written."""
+    path, session, report = folder.path_of(directory), run.session, run.report
+    folder.check_writable(path)
+    copier = copying.for_dialect(run.dialect)
+    session.read(copier.require_unicode)
+    session.read(copier.prepare)
+    origin = session.read(lambda it: records.Origin.of(it, copier, report.profile))
+    report.export = str(path)
+    if not report.dry_run:
+        folder.prepare(path)
+    with contextlib.closing(_Files(path, origin, run.scope, copier)) as hook:
+        yield hook
 
 
 class _Files(DeleteHook):
@@ -56,11 +50,10 @@ class _Files(DeleteHook):
         self,
         directory: pathlib.Path,
         origin: records.Origin,
-        rules: Rules,
+        scope: Scope,
         copier: copying.Copier,
     ) -> None:
-        self.tables = frozenset(rules.plan.purgeable)
-        self.uncopied = set()
+        self.tables = frozenset(scope.plan.purgeable)
         self.directory = directory
         self.origin = origin
         self.copier = copier
@@ -93,18 +86,17 @@ class _Files(DeleteHook):
 
 
 class _Batch(HookTransaction):
-    def __init__(self, connection: sa.Connection, sink: _Files) -> None:
+    def __init__(self, connection: sa.Connection, hook: _Files) -> None:
         self._connection = connection
-        self._sink = sink
+        self._hook = hook
         self._file: DataFile | None = None
 
-    def add(self, rows: Selection) -> int:
+    def before_delete(self, rows: RowSet) -> int:
         try:
             return self._write(rows)
         except (*faults.ERRORS, UnicodeError) as error:
-            if not self._sink.copier.is_bad_data(error):
+            if not self._hook.copier.is_bad_data(error):
                 raise
-            self._sink.uncopied.add(rows.table.name)
             # SQLite goes on to quote the text, which may be long or private.
             cause = faults.cause(error, self._connection.engine.url)
             raise NotCopied(
@@ -112,9 +104,9 @@ class _Batch(HookTransaction):
                 f" ({cause.partition(' with text ')[0]}); {_REMEDY}"
             ) from error
 
-    def _write(self, rows: Selection) -> int:
-        copier, table, count = self._sink.copier, rows.table, 0
-        query = rows.locking(self._sink.select(table))
+    def _write(self, rows: RowSet) -> int:
+        copier, table, count = self._hook.copier, rows.table, 0
+        query = rows.locking(self._hook.select(table))
         names = table.sql.c.keys()
         with (
             copier.faithful(self._connection),
@@ -128,16 +120,16 @@ class _Batch(HookTransaction):
                 count += len(page)
         return count
 
-    def seal(self) -> None:
+    def before_commit(self) -> None:
         if self._file is not None:
             with self._writing():
                 self._file.seal()
 
-    def settle(self, *, committed: bool | None) -> None:
+    def after_end(self, *, committed: bool | None) -> None:
         # What is sealed stays, even if the commit seems to have failed: a copy too
         # many does no harm, and a server that fails over can be wrong about that.
         if self._file is not None:
-            self._sink.give_back(self._file)
+            self._hook.give_back(self._file)
             self._file = None
 
     def _line(self, table: Table, names: Sequence[str], row: Values) -> bytes:
@@ -150,16 +142,15 @@ class _Batch(HookTransaction):
             cause = (
                 f"its column {column} has a value that would not come back from text"
             )
-        self._sink.uncopied.add(table.name)
         values = dict(zip(names, row, strict=True))
         key = keys.describe({name: values[name] for name in table.key}) or "no key"
         raise NotCopied(f"{cause}; {_REMEDY}", f"{table.name} ({key})")
 
     def _opened(self) -> DataFile:
         if self._file is None:
-            self._file = self._sink.borrow()
+            self._file = self._hook.borrow()
             now = datetime.datetime.now(datetime.UTC)
-            self._file.write(records.batch_line(records.Batch(self._sink.origin, now)))
+            self._file.write(records.batch_line(records.Batch(self._hook.origin, now)))
         return self._file
 
     @contextlib.contextmanager
@@ -167,4 +158,4 @@ class _Batch(HookTransaction):
         try:
             yield
         except OSError as error:
-            raise folder.write_failure(self._sink.directory, error) from error
+            raise folder.write_failure(self._hook.directory, error) from error

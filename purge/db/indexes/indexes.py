@@ -10,13 +10,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import dialects
-from purge.db.connection import access, faults
+from purge.db import dialects, opening
+from purge.db.connection import faults
 from purge.db.connection.session import Session
 from purge.db.dialects import indexing
-from purge.db.indexes import building, needs
+from purge.db.indexes import building
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery
+from purge.schema import missing_indexes as needs
 from purge.schema.graph import Link
 from purge.schema.tables import Columns, Table
 
@@ -62,8 +63,7 @@ def create_indexes(
     on_done: Callable[[IndexChange], None] | None = None,
 ) -> list[IndexChange]:
     """Build the missing indexes while the service runs, and return those built."""
-    access.require_no_transaction(context)
-    catalogue = _Catalogue(context, engine)
+    catalogue = _Catalogue(context, opening.engine_for(context, engine))
     steps = catalogue.to_create(profile, shadows)
     return _take(catalogue.engine, steps, should_stop, on_done)
 
@@ -76,8 +76,7 @@ def drop_indexes(
     on_done: Callable[[IndexChange], None] | None = None,
 ) -> list[IndexChange]:
     """Drop the indexes that ``create_indexes`` built, and no other."""
-    access.require_no_transaction(context)
-    catalogue = _Catalogue(context, engine)
+    catalogue = _Catalogue(context, opening.engine_for(context, engine))
     return _take(catalogue.engine, catalogue.to_drop(), should_stop, on_done)
 
 
@@ -85,8 +84,8 @@ class _Catalogue:
     """A database's indexes: those that work, and those that were left half built."""
 
     def __init__(self, context: Any, engine: sa.Engine | None) -> None:
-        access.require_admin(context)
-        self.engine = engine or access.global_engine()
+        opening.require_admin(context)
+        self.engine = engine or opening.global_engine()
         dialect = dialects.for_url(self.engine.url)
         self._indexer = indexing.indexer_for(self.engine.url)
         with Session(self.engine, dialect) as session:

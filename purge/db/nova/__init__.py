@@ -1,1 +1,29 @@
-"""Nova's cells and its API database."""
+"""What a run must know of Nova beyond its profile: its cells and its API database."""
+
+from purge.db.engine.run import Run
+from purge.db.request import Selection
+
+INSTANCES = "instances"
+#: The instances and their parts, without the expired rows that merely refer to them.
+ONLY_INSTANCES = Selection([INSTANCES], parts_only=True)
+
+
+def with_task_log(*, every_row: bool) -> Selection:
+    """Select task_log's rows too, by their last update, since nothing flags them.
+
+    :param every_row: Whether a row that was never updated is dated by its creation.
+    """
+    dates = ("updated_at", "created_at") if every_row else ("updated_at",)
+    return Selection(dated_by={"task_log": dates})
+
+
+def warn_of_orphans(run: Run) -> None:
+    """Warn if a run that had no API database has deleted instances."""
+    tables = run.report.tables
+    if {INSTANCES, "instance_system_metadata"} <= tables.keys() and tables[
+        INSTANCES
+    ].purged:
+        run.control.warn(
+            "no API database is named, so these instances' mappings and request specs"
+            " stay there for good; set [api_database] connection, or pass api_engine"
+        )

@@ -6,10 +6,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.conditions import chunks
-from purge.db.dialects.base import Condition
 from purge.db.nova import cells
+from purge.db.sql import chunks
 from purge.exception import InvalidInput
+from purge.schema.predicates import Condition
 from purge.schema.tables import Table
 
 Row = dict[str, Any]

@@ -13,16 +13,18 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 
 from purge.db import dialects
-from purge.db.conditions import chunks, unless
 from purge.db.connection.session import Session
 from purge.db.dialects.base import Query
+from purge.db.nova import INSTANCES
+from purge.db.sql import TableRef, chunks
 from purge.exception import DatabaseError, InvalidInput
-from purge.schema import policy, reflection
+from purge.schema import reflection
+from purge.schema.policy import TablePolicy
+from purge.schema.predicates import unless
 from purge.schema.tables import Schema
 
 T = TypeVar("T")
 
-INSTANCES = "instances"
 CELLS = "cell_mappings"
 HOSTS = "host_mappings"
 MAPPINGS = "instance_mappings"
@@ -233,11 +235,8 @@ class CellRows:
 
     def _live(self, name: str, column: str) -> Query:
         table = self._schema[name]
-        query: Query = sa.select(table.sql.c[column])
-        if not table.flag.readable:
-            return query
-        flag = table.sql.c[policy.FLAG_COLUMN]
-        return query.where(unless(self._dialect.is_set(flag, table.flag)))
+        rows = TableRef(TablePolicy.of(table), table.sql, self._dialect, table.key)
+        return sa.select(table.sql.c[column]).where(rows.policy.is_live(rows))
 
     def _values(self, query: Query) -> list[str]:
         return self._read(lambda connection: list(connection.scalars(query)))
@@ -250,6 +249,17 @@ class CellRows:
 
 #: The other cells of a run over all cells. None stands for one that cannot be read.
 OtherCells = dict[Cell, CellRows | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud:
+    """What a run on one cell knows of the rest of its cloud."""
+
+    api_engine: sa.Engine
+    #: The id in ``cell_mappings`` of the cell that the caller takes this one for.
+    cell_id: int | None = None
+    #: This is set only in a run over all cells.
+    other_cells: OtherCells | None = None
 
 
 def not_covered(cells: Sequence[Cell], this: Cell | None) -> str | None:

@@ -8,57 +8,44 @@ would leave rows that nothing leads to any more.
 
 import contextlib
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import sqlalchemy as sa
 
-from purge.db.conditions import Rules
-from purge.db.connection.session import Conflict, Session
-from purge.db.dialects.base import Condition
-from purge.db.engine import runner
+from purge.db.connection.session import Conflict
 from purge.db.engine.hooks import DeleteHook, HookTransaction
-from purge.db.engine.selection import Selection
-from purge.db.nova import cells
+from purge.db.engine.run import Run
+from purge.db.nova import INSTANCES, cells
 from purge.db.nova.api_rows import ApiRows, Found
-from purge.db.nova.cells import Cell, OtherCells
+from purge.db.nova.cells import Cell, Cloud, OtherCells
+from purge.db.sql import RowSet, TableRef
 from purge.exception import DatabaseError
-from purge.report import Report
-from purge.schema.tables import Table
+from purge.schema.predicates import Condition
 
 
-class ApiDatabaseCleanup(runner.Variation):
-    def __init__(
-        self, api_engine: sa.Engine, cell_id: int | None, others: OtherCells | None
-    ) -> None:
-        self._engine = api_engine
-        self._cell_id = cell_id
-        self._others = others
-
-    @contextlib.contextmanager
-    def sinks(
-        self, session: Session, rules: Rules, report: Report
-    ) -> Iterator[Sequence[DeleteHook]]:
-        rows = cells.CellRows(session, rules.dialect, rules.plan.tables)
-        if cells.INSTANCES not in rules.plan.purgeable or not rows.is_a_cell:
-            yield ()
-            return
-        with contextlib.ExitStack() as stack:
-            api = ApiRows(self._engine, stack)
-            if self._others is not None and None not in self._others.values():
-                # Each listed cell has been seen to be a database of its own.
-                cell = next((it for it in api.cells if it.id == self._cell_id), None)
-            else:
-                url = session.read(lambda connection: connection.engine.url)
-                cell = api.identify(url, rows, self._claim(api))
-            if self._others is None and (warning := cells.not_covered(api.cells, cell)):
-                runner.warn(report, warning)
-            yield [_Cleaner(api, cell, dict(self._others or {}), session, report)]
-
-    def _claim(self, api: ApiRows) -> int | None:
-        # A template may have led to the database of the cell that cannot be read.
-        templates = {cell.id for cell in api.cells if cell.is_template}
-        in_doubt = self._others is not None and self._cell_id in templates
-        return None if in_doubt else self._cell_id
+@contextlib.contextmanager
+def api_database_hook(run: Run, cloud: Cloud) -> Iterator[DeleteHook]:
+    """Yield the hook that deletes instances' API rows, once the cell is identified."""
+    plan, others = run.scope.plan, cloud.other_cells
+    rows = cells.CellRows(run.session, run.dialect, plan.tables)
+    if INSTANCES not in plan.purgeable or not rows.is_a_cell:
+        yield DeleteHook()
+        return
+    with contextlib.ExitStack() as stack:
+        api = ApiRows(cloud.api_engine, stack)
+        listed = next((it for it in api.cells if it.id == cloud.cell_id), None)
+        if others is None:
+            cell = api.identify(run.engine.url, rows, cloud.cell_id)
+            if warning := cells.not_covered(api.cells, cell):
+                run.control.warn(warning)
+        elif None in others.values():
+            # A template may have led to the database of the cell that cannot be read.
+            claimed = None if listed and listed.is_template else cloud.cell_id
+            cell = api.identify(run.engine.url, rows, claimed)
+        else:
+            # Each listed cell has been seen to be a database of its own.
+            cell = listed
+        yield _Cleaner(api, cell, dict(others or {}), run)
 
 
 def _known(uuids: Iterable[str | None]) -> list[str]:
@@ -66,25 +53,25 @@ def _known(uuids: Iterable[str | None]) -> list[str]:
 
 
 class _Cleaner(DeleteHook):
-    tables = foresees = frozenset({cells.INSTANCES})
+    tables = previewed_tables = frozenset({INSTANCES})
 
     def __init__(
         self,
         api: ApiRows,
         cell: Cell | None,
         others: OtherCells,
-        session: Session,
-        report: Report,
+        run: Run,
     ) -> None:
         self._api = api
         self._cell = cell
         self._others = others
-        self._session = session
-        self._report = report
+        self._session = run.session
+        self._report = run.report
+        self._warn = run.control.warn
         self._recording = threading.Lock()
 
-    def foresee(self, table: Table, where: Condition) -> None:
-        found = self._session.rows(sa.select(table.sql.c.uuid).where(where))
+    def preview(self, rows: TableRef, where: Condition) -> None:
+        found = self._session.rows(sa.select(rows.sql.c.uuid).where(where))
         uuids = _known(uuid for (uuid,) in found)
         self._record(self._api.find(uuids, self._choose), 1)
 
@@ -151,10 +138,6 @@ class _Cleaner(DeleteHook):
             for name, rows in found.items():
                 counts[name] = counts.get(name, 0) + sign * len(rows)
 
-    def _warn(self, warning: str) -> None:
-        with self._recording:
-            runner.warn(self._report, warning)
-
 
 class _Cleanup(HookTransaction):
     def __init__(self, cleaner: _Cleaner, cell: sa.Connection) -> None:
@@ -163,17 +146,17 @@ class _Cleanup(HookTransaction):
         self._uuids: list[str] = []
         self._removed: Found | None = None
 
-    def add(self, rows: Selection) -> int:
+    def before_delete(self, rows: RowSet) -> int:
         query = rows.locking(sa.select(rows.table.sql.c.uuid))
         found = self._cell.scalars(query).all()
         self._uuids += _known(found)
         return len(found)
 
-    def seal(self) -> None:
+    def before_commit(self) -> None:
         if self._uuids:
             self._removed = self._cleaner.remove(self._uuids)
 
-    def settle(self, *, committed: bool | None) -> None:
+    def after_end(self, *, committed: bool | None) -> None:
         # The instances are still there and no longer locked: one may yet be revived.
         if committed is False and self._removed is not None:
             self._cleaner.put_back(self._removed)

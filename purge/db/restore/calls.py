@@ -9,7 +9,6 @@ import sqlalchemy as sa
 
 from purge.db import arguments, keys, opening, tempstore
 from purge.db.batching import Control
-from purge.db.connection import access
 from purge.db.restore.from_export import Export
 from purge.db.restore.report import RestoreReport
 from purge.db.restore.restorer import Restorer
@@ -41,7 +40,7 @@ def restore(
     :raises RowNotFound: if no kept row has the key.
     :raises KeyClash: if a row cannot come back. Nothing was changed.
     """
-    _require_access(context)
+    options["engine"] = opening.engine_for(context, options.get("engine"))
     source = None if export is None else Export(export)
     report = RestoreReport(source=str(source.path) if source else None)
 
@@ -62,15 +61,10 @@ def restore_export(
 
     A family that cannot come back is left, and the report says why.
     """
-    _require_access(context)
+    options["engine"] = opening.engine_for(context, options.get("engine"))
     source = Export(export)
     report = RestoreReport(source=str(source.path))
     return _run(lambda restorer, _: restorer.whole_export(source), report, **options)
-
-
-def _require_access(context: Any) -> None:
-    access.require_admin(context)
-    access.require_no_transaction(context)
 
 
 def _run(
@@ -82,17 +76,17 @@ def _run(
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> RestoreReport:
-    engine = engine or access.global_engine()
+    assert engine is not None
     control = Control(report, None, should_stop, on_progress)
     with (
         control.reporting(),
         opening.opened(engine, profile, arguments.cutoff(0), control) as opened,
-        tempstore.guarded(),
+        tempstore.TempStore(),
     ):
-        session, rules = opened
-        graph = rules.plan.graph
+        session, scope = opened
+        graph = scope.plan.graph
         report.profile = graph.profile.name
-        restorer = Restorer(session, rules.dialect, graph, control, report)
+        restorer = Restorer(session, scope.dialect, graph, control, report)
         with contextlib.closing(restorer):
             work(restorer, graph)
         is_left = any(table.left for table in report.tables.values())

@@ -7,12 +7,12 @@ import sqlalchemy as sa
 from purge.db import keys
 from purge.db.archive import fitness
 from purge.db.connection.session import Conflict
-from purge.db.dialects.base import Condition, Dialect
+from purge.db.dialects.base import Dialect
 from purge.db.dialects.copying import Record
 from purge.db.restore.matching import Matcher
 from purge.db.restore.stage import PAGE, StagingStore, by_table
 from purge.exception import InvalidInput
-from purge.profiles.definition import Kind
+from purge.schema.predicates import Condition
 from purge.schema.tables import SHADOW_PREFIX, Columns, Table
 
 
@@ -59,12 +59,12 @@ class Withdrawal:
 
     def _follow(self, name: str, records: list[Record]) -> None:
         for link in self._graph.links_to(name):
-            if link.kind is Kind.PART:
+            if link.is_part:
                 self._take_by(link.child, link.columns, records, link.parent_columns)
         for link in self._graph.links_from(name):
             needy = [it for it in records if not self._stage.has_parent(link, it)]
             # An archived owner is the part's own, whatever row has its id by now.
-            if link.kind is not Kind.PART:
+            if not link.is_part:
                 places = self._matcher.without_parent(self._connection, link, needy)
                 needy = [needy[place] for place in places]
             self._take_by(link.parent, link.parent_columns, needy, link.columns)

@@ -9,7 +9,6 @@ import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.dialects.copying import Record
-from purge.db.engine import components
 from purge.db.restore.matching import Matcher
 from purge.db.restore.stage import PAGE, Staged, StagingStore
 from purge.exception import InvalidInput
@@ -149,7 +148,7 @@ class Inserter:
             return found
 
         (last,) = db.execute("SELECT max(turn) FROM taken").fetchone()
-        return components.dependencies_first(turns, next_parent, last)
+        return ordering.dependencies_first(turns, next_parent, last)
 
     def _insert_in_order(
         self, connection: sa.Connection, turns: Iterable[int], most: int

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from purge.db import keys
-from purge.db.conditions import chunks
-from purge.db.dialects.base import Condition, Query
+from purge.db.dialects.base import Query
 from purge.db.dialects.copying import Copier, Record, Value, is_same
+from purge.db.sql import chunks
 from purge.profiles.definition import Kind
-from purge.schema import policy
 from purge.schema.graph import Graph, Link
+from purge.schema.predicates import Condition
 from purge.schema.tables import Columns, Table
 
 _ROWS_IN_A_STATEMENT = 200
@@ -22,7 +22,7 @@ _KEYLESS_ROWS_IN_A_STATEMENT = 25
 #: Types that every database can test for equality.
 _PLAIN = (sa.Integer, sa.String, sa.DateTime, sa.Boolean, sa.Uuid)
 _CREATED = "created_at"
-_PASSING = (policy.FLAG_COLUMN, policy.DATE_COLUMN, "updated_at")
+_UPDATED = "updated_at"
 
 
 class Presence(NamedTuple):
@@ -40,7 +40,12 @@ class Matcher:
         self.copier = copier
         self._caseless = caseless
         self._passing = {
-            name: {*_PASSING, *self._referring(name, Kind.REPARENT)} - {*table.key}
+            name: {
+                *graph.policies[name].mark_columns,
+                _UPDATED,
+                *self._referring(name, Kind.REPARENT),
+            }
+            - {*table.key}
             for name, table in graph.tables.items()
         }
 

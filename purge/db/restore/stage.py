@@ -2,21 +2,18 @@
 
 import hashlib
 import pickle
-import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from purge.db.dialects.copying import Record
 from purge.db.restore.matching import Matcher
-from purge.profiles.definition import Kind
+from purge.db.tempstore import TempStore
 from purge.schema.graph import Link
 
 #: The most rows that are in memory at once.
 PAGE = 200
 
 _SCHEMA = """
-PRAGMA journal_mode = OFF;
-PRAGMA cache_size = -4000;
 
 CREATE TABLE row (
     id INTEGER PRIMARY KEY, tbl TEXT, key TEXT, digest BLOB UNIQUE,
@@ -82,7 +79,9 @@ class Staged(NamedTuple):
     copies: int
 
 
-class StagingStore:
+class StagingStore(TempStore):
+    _TABLES = _SCHEMA
+
     def __init__(self, matcher: Matcher) -> None:
         self._matcher = matcher
         self._graph = graph = matcher.graph
@@ -96,16 +95,15 @@ class StagingStore:
             name: [(n, it[1]) for n, it in enumerate(self._goals) if it[0] == name]
             for name in graph.tables
         }
-        self.db = sqlite3.connect("", isolation_level=None)
-        self.db.executescript(_SCHEMA)
-        self.db.execute("BEGIN")
+        super().__init__()
+        self.db = self._db
         self.db.executemany(
             "INSERT INTO link VALUES (?, ?, ?, ?)",
             (
                 (
                     n,
                     self._goals.index(_goal(k)),
-                    k.kind is Kind.PART,
+                    k.is_part,
                     bool(k.foreign_key),
                 )
                 for n, k in enumerate(self.links)

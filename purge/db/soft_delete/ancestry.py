@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from purge.db.conditions import Rules, TableRef, truth
-from purge.db.dialects import flagging
-from purge.db.dialects.base import Condition, Query, Values
+from purge.db.conditions import Scope
+from purge.db.dialects.base import Query, Values
+from purge.db.sql import TableRef
+from purge.schema.columns import as_moment
 from purge.schema.graph import Link
-from purge.schema.policy import DATE_COLUMN
+from purge.schema.predicates import Condition, truth
 
 #: How many owners up the server looks, before it leaves the rest to the climb.
 _LEVELS_IN_A_STATEMENT = 3
@@ -19,32 +20,34 @@ _LEVELS_IN_A_STATEMENT = 3
 _Row = tuple[str, Values]
 
 
-def owner_links(rules: Rules, table: str) -> list[Link]:
-    links = rules.plan.graph.links_from(table)
-    purgeable = rules.plan.purgeable
-    return [k for k in links if rules.plan.can_carry(k) and k.parent in purgeable]
+def owner_links(scope: Scope, table: str) -> list[Link]:
+    links = scope.plan.graph.links_from(table)
+    purgeable = scope.plan.purgeable
+    return [k for k in links if scope.plan.cascades(k) and k.parent in purgeable]
 
 
-def flaggable(rules: Rules, rows: TableRef) -> Condition:
+def flaggable(scope: Scope, rows: TableRef) -> Condition:
     """Is a live part, and not one that its service reads only while unflagged."""
-    links = owner_links(rules, rows.name)
+    links = owner_links(scope, rows.name)
     not_a_never_flagged_part = (
         sa.or_(*(column.is_(None) for column in rows.columns(link.columns)))
         for link in links
         if link.never_flagged
     )
-    live = sa.or_(sa.false(), *(rules.live_part(link, rows) for link in links))
+    live = sa.or_(
+        sa.false(), *(scope.conditions.live_part(link, rows) for link in links)
+    )
     return sa.and_(live, *not_a_never_flagged_part)
 
 
-def suspect(rules: Rules, rows: TableRef) -> Condition:
+def suspect(scope: Scope, rows: TableRef) -> Condition:
     """Is true of each row that ``dates_due`` would return, and of few others."""
-    return flaggable(rules, rows) & _under_expired(rules, rows, _LEVELS_IN_A_STATEMENT)
+    return flaggable(scope, rows) & _under_expired(scope, rows, _LEVELS_IN_A_STATEMENT)
 
 
 def dates_due(
     connection: sa.Connection,
-    rules: Rules,
+    scope: Scope,
     table: str,
     identities: Sequence[Values],
     *,
@@ -55,7 +58,7 @@ def dates_due(
     Of several owners the latest counts. With ``lock``, the rows and all that the
     answer rests on stay as they are until the transaction ends.
     """
-    climb = _Climb(connection, rules, lock)
+    climb = _Climb(connection, scope, lock)
     seen = {(table, identity) for identity in identities}
     level = {table: list(identities)}
     while level:
@@ -71,31 +74,33 @@ def dates_due(
     return {row[1]: dates[row] for row in asked if row in dates and row in climb.live}
 
 
-def _passes(rules: Rules, link: Link, rows: TableRef) -> Condition:
+def _passes(scope: Scope, link: Link, rows: TableRef) -> Condition:
     """Would go with its owner by this link, once it is flagged if need be."""
-    return rules.carriable(link, rows) | flaggable(rules, rows)
+    return scope.conditions.may_cascade(link, rows) | flaggable(scope, rows)
 
 
-def _under_expired(rules: Rules, rows: TableRef, levels: int) -> Condition:
+def _under_expired(scope: Scope, rows: TableRef, levels: int) -> Condition:
     ways = []
-    for link in owner_links(rules, rows.name):
+    for link in owner_links(scope, rows.name):
         if not levels:
             return sa.true()
-        owner = rules.alias(link.parent)
-        doomed = rules.expired(owner) | _under_expired(rules, owner, levels - 1)
+        owner = scope.alias(link.parent)
+        doomed = scope.conditions.expired(owner) | _under_expired(
+            scope, owner, levels - 1
+        )
         ways.append(
             sa.exists()
             .select_from(owner.sql)
-            .where(rules.joined(link, rows, owner), doomed)
+            .where(rows.refers_to(owner, link), doomed)
             .correlate_except(owner.sql)
         )
     return sa.or_(sa.false(), *ways)
 
 
 class _Climb:
-    def __init__(self, connection: sa.Connection, rules: Rules, lock: bool) -> None:
+    def __init__(self, connection: sa.Connection, scope: Scope, lock: bool) -> None:
         self._connection = connection
-        self._rules = rules
+        self._scope = scope
         self._lock = lock
         self._expired: dict[_Row, datetime.datetime] = {}
         self._parts: dict[_Row, list[_Row]] = collections.defaultdict(list)
@@ -103,20 +108,20 @@ class _Climb:
 
     def step(self, table: str, identities: list[Values]) -> list[_Row]:
         """Read these rows, and return the owners of those that are not expired."""
-        rules, rows = self._rules, self._rules.source(table)
+        scope, rows = self._scope, self._scope.table(table)
         climbing = []
-        for found in rules.identified(rows, identities):
+        for found in rows.with_ids(identities):
             for row in self._connection.execute(self._states(rows, found)):
                 identity, (expired, live, date) = row[:-3], row[-3:]
                 if live:
                     self.live.add((table, identity))
                 if not expired:
                     climbing.append(identity)
-                elif moment := flagging.as_moment(date):
+                elif moment := as_moment(date):
                     self._expired[table, identity] = moment
         return [
             owner
-            for link in owner_links(rules, table)
+            for link in owner_links(scope, table)
             for owner in self._owners(link, climbing)
         ]
 
@@ -131,31 +136,31 @@ class _Climb:
         return dates
 
     def _states(self, rows: TableRef, found: Condition) -> Query:
-        rules, table = self._rules, rows.table
+        scope, table = self._scope, rows.table
         query = sa.select(
-            *rules.exact(rows, rules.plan.identity(rows.name)),
-            truth(rules.expired(rows)),
-            truth(flaggable(rules, rows)),
-            *(rules.exact(rows, (DATE_COLUMN,)) if table.dated else [sa.null()]),
+            *rows.exact(scope.plan.identity(rows.name)),
+            truth(scope.conditions.expired(rows)),
+            truth(flaggable(scope, rows)),
+            *([rows.deletion_date()]),
         ).where(found)
-        query = rules.dialect.select_by(query, table, table.key)
-        return rules.dialect.locking(query, table, skip=False) if self._lock else query
+        query = scope.dialect.select_by(query, table, table.key)
+        return scope.dialect.locking(query, table, skip=False) if self._lock else query
 
     def _owners(self, link: Link, identities: list[Values]) -> list[_Row]:
-        rules = self._rules
-        part, owner = rules.source(link.child), rules.alias(link.parent)
-        names = rules.plan.identity(link.child)
+        scope = self._scope
+        part, owner = scope.table(link.child), scope.alias(link.parent)
+        names = scope.plan.identity(link.child)
         # The server matches part to owner, since only it knows their collation.
         query = (
             sa.select(
-                *rules.exact(part, names),
-                *rules.exact(owner, rules.plan.identity(link.parent)),
+                *part.exact(names),
+                *owner.exact(scope.plan.identity(link.parent)),
             )
-            .select_from(part.sql.join(owner.sql, rules.joined(link, part, owner)))
-            .where(_passes(rules, link, part))
+            .select_from(part.sql.join(owner.sql, part.refers_to(owner, link)))
+            .where(_passes(scope, link, part))
         )
         owners = []
-        for found in rules.identified(part, identities):
+        for found in part.with_ids(identities):
             for row in self._connection.execute(query.where(found)):
                 owners.append((link.parent, row[len(names) :]))
                 self._parts[owners[-1]].append((link.child, row[: len(names)]))

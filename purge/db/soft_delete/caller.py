@@ -4,21 +4,22 @@ import collections
 import contextlib
 import datetime
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 from sqlalchemy.sql import visitors
 
 from purge.db import dialects
-from purge.db.conditions import Rules, chunks
+from purge.db.conditions import Scope
 from purge.db.connection import faults
 from purge.db.dialects import flagging
 from purge.db.plan import Plan
+from purge.db.sql import chunks
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery
-from purge.schema.policy import DATE_COLUMN, FLAG_COLUMN
+from purge.schema.policy import FLAG_COLUMN
 
 if TYPE_CHECKING:
     from sqlalchemy import orm
@@ -28,7 +29,7 @@ _OBJECTS_IN_A_STATEMENT = 500
 _MUTE_ERRORS = "skip_user_error_events"
 
 #: By pool, so that ``engine.dispose()`` forgets them.
-_known_rules: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Rules]]] = (
+_known_rules: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Scope]]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -57,12 +58,12 @@ class Caller:
             else None
         )
 
-    def rules(self, profile: ProfileSource | None) -> Rules:
-        """Return the schema's rules, which are read once for each engine."""
+    def scope(self, profile: ProfileSource | None) -> Scope:
+        """Return the schema's scope, which are read once for each engine."""
         known = _known_rules.setdefault(self.connection.engine.pool, [])
-        for source, rules in known:
-            if source == profile and self.table in rules.plan.tables:
-                return rules
+        for source, scope in known:
+            if source == profile and self.table in scope.plan.tables:
+                return scope
         chosen = None if profile is None else load_profile(profile)
         dialect = dialects.for_url(self.connection.engine.url)
         muted = self.connection.get_execution_options().get(_MUTE_ERRORS, False)
@@ -70,18 +71,13 @@ class Caller:
             graph = discovery.graph_of(dialect.read_schema(self.connection), chosen)
         finally:
             self.connection.execution_options(**{_MUTE_ERRORS: muted})
-        rules = Rules(Plan(graph), dialect, datetime.datetime.now(datetime.UTC))
-        known[:] = [(profile, rules), *(it for it in known if it[0] != profile)]
-        return rules
+        scope = Scope.of(Plan(graph), dialect, datetime.datetime.now(datetime.UTC))
+        known[:] = [(profile, scope), *(it for it in known if it[0] != profile)]
+        return scope
 
-    def model_default(self, table: str) -> object:
-        """Return the flag that the caller's models give a new row, if known."""
-        if self.mapper is None:
-            return None
-        declared = self.mapper.registry.metadata.tables.get(table)
-        if declared is None or FLAG_COLUMN not in declared.c:
-            return None
-        return getattr(declared.c[FLAG_COLUMN].default, "arg", None)
+    def model_table(self, table: str) -> sa.Table | None:
+        """Return a table as the caller's models declare it, if that is known."""
+        return self.mapper.registry.metadata.tables.get(table) if self.mapper else None
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -103,7 +99,7 @@ class Caller:
             raise
         savepoint.commit()
 
-    def refresh(self, tables: Collection[str]) -> None:
+    def refresh(self, tables: Mapping[str, Collection[str]]) -> None:
         """Load the new flags into the objects at hand.
 
         Expiring them would not do: services read objects after the session closes.
@@ -137,7 +133,10 @@ class Caller:
         return objects
 
     def _refresh_flags(
-        self, mapper: "orm.Mapper[Any]", objects: list[Any], tables: Collection[str]
+        self,
+        mapper: "orm.Mapper[Any]",
+        objects: list[Any],
+        tables: Mapping[str, Collection[str]],
     ) -> None:
         from sqlalchemy import orm
 
@@ -203,16 +202,14 @@ def _opened_by(context: object) -> object:
     return found
 
 
-def _is_flag(column: object, tables: Collection[str]) -> bool:
-    return (
-        isinstance(column, sa.Column)
-        and column.name in (FLAG_COLUMN, DATE_COLUMN)
-        and getattr(column.table, "name", None) in tables
+def _is_flag(column: object, tables: Mapping[str, Collection[str]]) -> bool:
+    return isinstance(column, sa.Column) and column.name in tables.get(
+        getattr(column.table, "name", ""), ()
     )
 
 
 def _reads_flag(
-    relationship: "orm.RelationshipProperty[Any]", tables: Collection[str]
+    relationship: "orm.RelationshipProperty[Any]", tables: Mapping[str, Collection[str]]
 ) -> bool:
     joins = (relationship.primaryjoin, relationship.secondaryjoin)
     return any(

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from purge.db.conditions import Rules, TableRef, unless
-from purge.db.dialects.base import Condition, Values
-from purge.profiles.definition import Kind
+from purge.db.conditions import Scope
+from purge.db.dialects.base import Values
+from purge.db.sql import TableRef
 from purge.schema import ordering
 from purge.schema.graph import Link
+from purge.schema.predicates import Condition
 
 
 class Members(NamedTuple):
@@ -20,20 +21,20 @@ class Members(NamedTuple):
     where: Condition
 
 
-def part_links(rules: Rules) -> list[Link]:
-    return [link for link in rules.plan.graph.links if link.kind is Kind.PART]
+def part_links(scope: Scope) -> list[Link]:
+    return [link for link in scope.plan.graph.links if link.is_part]
 
 
-def links_towards(rules: Rules, tables: list[str]) -> list[Link]:
+def links_towards(scope: Scope, tables: list[str]) -> list[Link]:
     """Return the part links on any way down to these tables."""
-    links = part_links(rules)
+    links = part_links(scope)
     on_the_way = ordering.reachable(tables, [(k.child, k.parent) for k in links])
     return [link for link in links if link.child in on_the_way]
 
 
 def parts_of(
     connection: sa.Connection,
-    rules: Rules,
+    scope: Scope,
     owner: Members,
     links: list[Link],
     *,
@@ -49,16 +50,16 @@ def parts_of(
         names = tuple({name: None for link in below for name in link.parent_columns})
         if not names:
             continue
-        query = sa.select(*rules.exact(above.rows, names)).where(above.where)
+        query = sa.select(*above.rows.exact(names)).where(above.where)
         found = connection.execute(query.with_for_update() if lock else query).all()
         for link in below:
             places = [names.index(name) for name in link.parent_columns]
             referred = dict.fromkeys(tuple(row[i] for i in places) for row in found)
             fresh = [values for values in referred if values not in seen[link]]
             seen[link].update(fresh)
-            rows = rules.source(link.child)
-            for where in rules.having(rows, link.columns, fresh):
+            rows = scope.table(link.child)
+            for where in rows.with_values(link.columns, fresh):
                 if only_live:
-                    where &= unless(rules.flagged(rows))
+                    where &= rows.policy.is_live(rows)
                 waiting.append(Members(rows, where))
                 yield waiting[-1]

@@ -9,16 +9,15 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db import arguments, opening
-from purge.db.batching import Control
-from purge.db.conditions import Rules
-from purge.db.connection import access, faults
+from purge.db.batching import BatchLimiter, Control
+from purge.db.conditions import Scope
+from purge.db.connection import faults
 from purge.db.connection.session import Conflict, Session, TooLarge
 from purge.db.dialects import flagging
 from purge.db.dialects.base import Query, Values
-from purge.db.gate import BatchLimiter
 from purge.db.request import Pacing
 from purge.db.scan import KeysetScan
-from purge.db.soft_delete import ancestry, conventions
+from purge.db.soft_delete import ancestry
 from purge.db.soft_delete.repair_report import RepairReport, TableRepair
 from purge.db.throttle import Throttle
 from purge.profiles.loading import ProfileSource
@@ -52,20 +51,18 @@ def repair(
 
     :raises DatabaseError: if the database failed; its ``report`` has what was done.
     """
-    access.require_admin(context)
-    access.require_no_transaction(context)
+    engine = opening.engine_for(context, engine)
     report = RepairReport(arguments.cutoff(age_in_days), dry_run)
     pacing = Pacing(**pacing_options)
-    engine = engine or access.global_engine()
     control = Control(report, pacing.max_runtime, should_stop, on_progress)
     with (
         control.reporting(),
-        opening.opened(engine, profile, report.cutoff, control) as (session, rules),
-        Throttle(pacing, rules.dialect, control) as throttle,
+        opening.opened(engine, profile, report.cutoff, control) as (session, scope),
+        Throttle(pacing, scope.dialect, control) as throttle,
     ):
-        rules = opening.with_every_table(rules)
-        gate = BatchLimiter(pacing, rules.dialect, control, throttle)
-        _Repair(session, rules, control, gate, report).run()
+        scope = opening.with_every_table(scope)
+        gate = BatchLimiter(pacing, scope.dialect, control, throttle)
+        _Repair(session, scope, control, gate, report).run()
     return report
 
 
@@ -77,22 +74,22 @@ class _Repair:
     def __init__(
         self,
         session: Session,
-        rules: Rules,
+        scope: Scope,
         control: Control,
         gate: BatchLimiter,
         report: RepairReport,
     ) -> None:
         self._session = session
-        self._rules = rules
+        self._scope = scope
         self._control = control
         self._gate = gate
-        self._pacer = gate.pacer
+        self._sizer = gate.sizer
         self._report = report
 
     def run(self) -> None:
-        rules, report = self._rules, self._report
-        report.profile = rules.plan.graph.profile.name
-        graph = rules.plan.graph
+        scope, report = self._scope, self._report
+        report.profile = scope.plan.graph.profile.name
+        graph = scope.plan.graph
         for warning in (
             *discovery.warnings_for(graph),
             *discovery.unsafe_warnings(graph),
@@ -102,30 +99,30 @@ class _Repair:
         # Owners first, which shortens the climb from their parts.
         report.tables = {
             name: TableRepair()
-            for group in reversed(rules.plan.groups)
+            for group in reversed(scope.plan.groups)
             for name in group
-            if rules.plan.tables[name].flag.readable
-            and not all(k.never_flagged for k in ancestry.owner_links(rules, name))
+            if scope.plan.policies[name].is_readable
+            and not all(k.never_flagged for k in ancestry.owner_links(scope, name))
         }
         for done, name in enumerate(report.tables):
             self._control.done = done / len(report.tables)
-            self._pacer.restart()
+            self._sizer.restart()
             self._mend_table(name)
         report.complete = not any(t.busy or t.clashes for t in report.tables.values())
 
     def _mend_table(self, table: str) -> None:
-        rules, rows = self._rules, self._rules.source(table)
-        names = rules.plan.identity(table)
+        scope, rows = self._scope, self._scope.table(table)
+        names = scope.plan.identity(table)
         query = (
-            sa.select(*rules.exact(rows, names), sa.func.count())
-            .where(ancestry.suspect(rules, rows))
+            sa.select(*rows.exact(names), sa.func.count())
+            .where(ancestry.suspect(scope, rows))
             .group_by(*rows.columns(names))
             .order_by(*rows.columns(names))
             .limit(_PAGE)
         )
-        walk = KeysetScan(rules, table)
+        walk = KeysetScan(scope.table(table))
         while window := walk.next(self._session, _PAGE):
-            self._mend_window(table, query.where(window.contains(rules, rows)))
+            self._mend_window(table, query.where(window.contains(rows)))
 
     def _mend_window(self, table: str, query: Query) -> None:
         """A table without a key is one window, and may take several pages."""
@@ -143,7 +140,7 @@ class _Repair:
         batch: _Batch = {}
         size = 0
         for row in page:
-            if batch and size + row[-1] > self._pacer.size:
+            if batch and size + row[-1] > self._sizer.size:
                 yield batch
                 batch, size = {}, 0
             batch[row[:-1]] = row[-1]
@@ -155,7 +152,7 @@ class _Repair:
         """Sort out the rows that are due, without a lock, and see to those."""
         self._control.checkpoint()
         due = self._session.read(
-            lambda c: ancestry.dates_due(c, self._rules, table, [*suspects], lock=False)
+            lambda c: ancestry.dates_due(c, self._scope, table, [*suspects], lock=False)
         )
         batch = {identity: suspects[identity] for identity in due}
         if batch and not self._report.dry_run:
@@ -193,17 +190,17 @@ class _Repair:
     def _flag(
         self, connection: sa.Connection, table: str, batch: _Batch
     ) -> tuple[list[Values], int]:
-        rules, rows = self._rules, self._rules.source(table)
-        due = ancestry.dates_due(connection, rules, table, [*batch], lock=True)
+        scope, rows = self._scope, self._scope.table(table)
+        due = ancestry.dates_due(connection, scope, table, [*batch], lock=True)
         by_date: dict[datetime.datetime, list[Values]] = collections.defaultdict(list)
         for identity, date in due.items():
             by_date[date].append(identity)
-        update = sa.update(rows.table.sql).where(ancestry.flaggable(rules, rows))
+        update = sa.update(rows.table.sql).where(ancestry.flaggable(scope, rows))
         count = 0
         try:
             for date, identities in by_date.items():
-                values = conventions.flagged_values(connection, rows.table, date)
-                for found in rules.identified(rows, identities):
+                values = rows.policy.deleted_values(connection, date)
+                for found in rows.with_ids(identities):
                     statement = update.where(found).values(values)
                     count += connection.execute(statement).rowcount
         except faults.ERRORS as error:
@@ -217,7 +214,7 @@ class _Repair:
     ) -> bool:
         # Locking waits for a commit that is still on its way.
         return not ancestry.dates_due(
-            connection, self._rules, table, flagged, lock=True
+            connection, self._scope, table, flagged, lock=True
         )
 
     def _leave(self, table: str, batch: _Batch, *, clash: bool) -> None:
@@ -229,5 +226,5 @@ class _Repair:
             result.busy += copies
         shown = result.clash_keys if clash else result.busy_keys
         if len(shown) < _KEYS_SHOWN:
-            names = self._rules.plan.identity(table)
+            names = self._scope.plan.identity(table)
             shown.append(dict(zip(names, map(str, identity), strict=True)))

@@ -11,17 +11,18 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import lookup
-from purge.db.conditions import Rules, TableRef, truth, unless
+from purge.db import keys
+from purge.db.conditions import Scope
 from purge.db.connection import faults
 from purge.db.dialects import flagging
-from purge.db.dialects.base import Condition
-from purge.db.soft_delete import conventions, family
+from purge.db.soft_delete import family
 from purge.db.soft_delete.caller import Caller, mapper_of, table_name
 from purge.db.soft_delete.family import Members
+from purge.db.sql import TableRef
 from purge.exception import InvalidInput, KeyClash
 from purge.profiles.loading import ProfileSource
-from purge.schema.policy import DATE_COLUMN
+from purge.schema.columns import as_moment, rounded_down
+from purge.schema.predicates import Condition, truth, unless
 
 LOG = logging.getLogger(__name__)
 
@@ -77,17 +78,17 @@ def read_parts(
     They are objects if ``part`` is a model, and dicts if it names a table.
     """
     caller = Caller(transaction, owner, key)
-    connection, rules = caller.connection, caller.rules(profile)
-    found = _find(caller, rules)
-    rows = lookup.table_named(rules, table_name(part))
-    links = family.links_towards(rules, [rows.name])
+    connection, scope = caller.connection, caller.scope(profile)
+    found = _find(caller, scope)
+    rows = scope.table(keys.table_named(scope.plan.tables, table_name(part)).name)
+    links = family.links_towards(scope, [rows.name])
     if not any(link.parent == found.rows.name for link in links):
         raise InvalidInput(
-            f"profile {rules.plan.graph.profile.name!r} does not make {rows.name} a"
+            f"profile {scope.plan.graph.profile.name!r} does not make {rows.name} a"
             f" part of {found.rows.name}; declare it with part() in LINKS"
         )
-    deleted, _ = _state(connection, rules, found, lock=False)
-    parts = family.parts_of(connection, rules, found, links, only_live=not deleted)
+    deleted, _ = _state(connection, scope, found, lock=False)
+    parts = family.parts_of(connection, scope, found, links, only_live=not deleted)
     wanted = [members.where for members in parts if members.rows.name == rows.name]
     if mapper_of(part) is None:
         return _as_dicts(connection, rows, wanted)
@@ -103,35 +104,36 @@ class _Change:
 
     def make(self, *, deleting: bool) -> dict[str, int]:
         with self._caller.all_or_nothing():
-            self._rules = rules = self._caller.rules(self._profile)
-            owner = _find(self._caller, rules)
-            if not owner.rows.table.flag.readable:
+            self._scope = scope = self._caller.scope(self._profile)
+            owner = _find(self._caller, scope)
+            if not owner.rows.policy.is_readable:
                 raise InvalidInput(
                     f"table {owner.rows.name!r} has no deleted flag; name the row"
                     " that owns this one"
                 )
-            deleted, date = _state(self._connection, rules, owner, lock=True)
+            deleted, date = _state(self._connection, scope, owner, lock=True)
             if deleting and not deleted:
                 self._flag(owner, self._parts(owner))
             elif deleted and not deleting:
                 self._revive(owner, self._parts(owner) if date else [], date)
-        self._caller.refresh({owner.rows.name, *self._counts})
+        changed, policies = {owner.rows.name, *self._counts}, scope.plan.policies
+        self._caller.refresh({name: policies[name].mark_columns for name in changed})
         return dict(+self._counts)
 
     def _parts(self, owner: Members) -> list[Members]:
-        rules = self._rules
-        flagged = [t.name for t in rules.plan.tables.values() if t.flag.readable]
-        links = family.links_towards(rules, flagged)
-        parts = family.parts_of(self._connection, rules, owner, links, lock=True)
+        scope = self._scope
+        flagged = [name for name, it in scope.plan.policies.items() if it.is_readable]
+        links = family.links_towards(scope, flagged)
+        parts = family.parts_of(self._connection, scope, owner, links, lock=True)
         return [members for members in parts if members.rows.name in flagged]
 
     def _flag(self, owner: Members, parts: list[Members]) -> None:
         moment = self._unused_moment(owner, parts)
         for rows, where in [owner, *parts]:
-            values = conventions.flagged_values(self._connection, rows.table, moment)
-            stays = self._rules.flagged(rows)
+            values = rows.policy.deleted_values(self._connection, moment)
+            stays = rows.policy.is_deleted(rows)
             if where is not owner.where:
-                stays |= self._rules.in_use(rows)
+                stays |= rows.policy.is_in_use(rows)
             self._update(rows, where & unless(stays), values)
 
     def _revive(
@@ -139,19 +141,19 @@ class _Change:
     ) -> None:
         self._make_live(*owner)
         for rows, where in parts:
-            if date is not None and rows.table.dated:
+            if date is not None and rows.policy.dates:
                 self._make_live(rows, where & self._dated(rows, date))
             else:
                 LOG.warning("%s has no deleted_at, so its rows stay flagged", rows.name)
 
     def _make_live(self, rows: TableRef, where: Condition) -> None:
-        default = self._caller.model_default(rows.name)
-        values = conventions.live_values(self._connection, self._rules, rows, default)
-        self._update(rows, where & self._rules.flagged(rows), values)
+        model = self._caller.model_table(rows.name)
+        values = rows.policy.live_values(self._connection, rows, model)
+        self._update(rows, where & rows.policy.is_deleted(rows), values)
 
     def _dated(self, rows: TableRef, moment: datetime.datetime) -> Condition:
         # Not "=": SQLite keeps one moment in several spellings.
-        column, by = rows.sql.c[DATE_COLUMN], self._rules.dialect.at_or_before
+        column, by = rows.policy.date(rows), self._scope.dialect.at_or_before
         return by(column, moment) & ~by(column, moment - _MICROSECOND)
 
     def _unused_moment(self, owner: Members, parts: list[Members]) -> datetime.datetime:
@@ -159,19 +161,19 @@ class _Change:
 
         Every table must keep it unchanged, so on MySQL it is a whole second.
         """
-        rules = self._rules
-        dated = [members for members in [owner, *parts] if members.rows.table.dated]
-        ticks = (flagging.tick(it.rows.table.sql.c[DATE_COLUMN]) for it in dated)
+        scope = self._scope
+        dated = [members for members in [owner, *parts] if members.rows.policy.dates]
+        ticks = (it.rows.policy.date_step for it in dated)
         tick = max(ticks, default=_MICROSECOND)
-        moment = flagging.rounded_down(_now(), tick)
+        moment = rounded_down(_now(), tick)
         taken: set[datetime.datetime | None] = set()
         for rows, where in dated:
-            before = rules.dialect.at_or_before(
-                rows.sql.c[DATE_COLUMN], moment - _MICROSECOND
+            before = scope.dialect.at_or_before(
+                rows.policy.date(rows), moment - _MICROSECOND
             )
-            dates = sa.select(*rules.exact(rows, (DATE_COLUMN,))).with_for_update()
-            later = dates.where(where, rules.flagged(rows), ~before)
-            taken.update(map(flagging.as_moment, self._connection.scalars(later)))
+            dates = sa.select(rows.deletion_date()).with_for_update()
+            later = dates.where(where, rows.policy.is_deleted(rows), ~before)
+            taken.update(map(as_moment, self._connection.scalars(later)))
         while moment in taken:
             moment += tick
         return moment
@@ -194,23 +196,23 @@ def _now() -> datetime.datetime:
     return datetime.datetime.now(datetime.UTC)
 
 
-def _find(caller: Caller, rules: Rules) -> Members:
-    rows = lookup.table_named(rules, caller.table)
+def _find(caller: Caller, scope: Scope) -> Members:
+    rows = scope.table(keys.table_named(scope.plan.tables, caller.table).name)
     execute = caller.connection.execute
-    return Members(rows, lookup.one_row(lambda q: execute(q).all(), rows, caller.key))
+    return Members(rows, keys.one_row(lambda q: execute(q).all(), rows, caller.key))
 
 
 def _state(
-    connection: sa.Connection, rules: Rules, owner: Members, *, lock: bool
+    connection: sa.Connection, scope: Scope, owner: Members, *, lock: bool
 ) -> tuple[bool, datetime.datetime | None]:
     """Return whether a row is flagged, and its date."""
     rows = owner.rows
-    date = rules.exact(rows, (DATE_COLUMN,)) if rows.table.dated else [sa.null()]
-    query = sa.select(truth(rules.flagged(rows)), *date).where(owner.where)
+    date = [rows.deletion_date()]
+    query = sa.select(truth(rows.policy.is_deleted(rows)), *date).where(owner.where)
     found = connection.execute(query.with_for_update() if lock else query).first()
     if found is None:
-        raise lookup.vanished(rows)
-    return bool(found[0]), flagging.as_moment(found[1])
+        raise keys.vanished(rows)
+    return bool(found[0]), as_moment(found[1])
 
 
 def _as_dicts(

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from purge.db.engine import batches
+from purge.db.engine.transaction import Committer
 from purge.profiles import holds, part
 from purge.tests.support.sketch import OLD, SketchTestCase, profile, unique
 
@@ -30,14 +30,14 @@ class Racing(SketchTestCase):
 
 class TestRaces(Racing):
     def between_read_and_delete(self, action):
-        commit, actions = batches.Batches.commit, [action]
+        commit, actions = Committer.commit, [action]
 
         def late_commit(*arguments):
             if actions:
                 actions.pop()()
             return commit(*arguments)
 
-        self.patch(batches.Batches, "commit", late_commit)
+        self.patch(Committer, "commit", late_commit)
 
     def test_a_revived_row_stays_with_its_parts(self):
         self.between_read_and_delete(lambda: self.update("volumes", 2, deleted=0))

@@ -123,14 +123,16 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
         for before in self.cases():
             model = Model(self.graph, before, arguments.cutoff(_AGE))
             tables, profile = self.graph.tables, self.keywords["profile"]
-            if any(it.flag.readable and not it.dated for it in tables.values()):
+            if any(
+                it.is_readable and not it.dates for it in self.graph.policies.values()
+            ):
                 continue
             owners = {k.parent for k in self.graph.links if k.kind is Kind.PART}
             live = [
                 id_
                 for id_, state in model.states.items()
                 if state == "live" and id_.table in owners
-                if tables[id_.table].key and tables[id_.table].can_expire
+                if tables[id_.table].key and self.graph.policies[id_.table].can_expire
             ]
             live.sort(key=lambda id_: -len(model.referrers(id_)))
             for id_ in live[:3]:
@@ -156,7 +158,7 @@ def _keyed_states(model):
 
 def _due(graph, snapshot):
     """Work out what a repair must flag, from the owners downwards."""
-    flagged_tables = [n for n in graph.listed if graph.tables[n].flag.readable]
+    flagged_tables = [n for n in graph.listed if graph.policies[n].is_readable]
     model = Model(graph, snapshot, arguments.cutoff(_AGE), flagged_tables)
     links = [
         link

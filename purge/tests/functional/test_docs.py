@@ -15,8 +15,7 @@ import testtools
 
 from purge import checker, report
 from purge.cmd import main
-from purge.db import api
-from purge.db.connection import access
+from purge.db import api, opening
 from purge.example import database, profile, volumes
 from purge.service import main as service_main
 from purge.service.storage import Storage
@@ -181,7 +180,7 @@ class TestExamples(base.NovaTestCase):
 
     def test_python(self):
         names = self.taken_for_granted()
-        self.patch(access, "global_engine", lambda: names["engine"])
+        self.patch(opening, "global_engine", lambda: names["engine"])
         for block in blocks("python", self.text):
             source = block.replace('"/var/', f'"{self.root}/var/')
             if "CentralClient(" in source:

@@ -12,9 +12,10 @@ from alembic import migration as alembic_migration
 from alembic import operations
 
 from purge.db import api, migration
-from purge.db.indexes import building, needs
+from purge.db.indexes import building
 from purge.exception import DatabaseError, InvalidInput, NotAuthorized
 from purge.profiles import holds
+from purge.schema import missing_indexes
 from purge.tests.support import base, build
 
 ADMIN = base.ADMIN
@@ -219,7 +220,9 @@ class BesideWritersTest(IndexTestCase):
 
     def test_it_gives_up_with_the_reason_and_the_next_run_finishes(self):
         before = self.settings()
-        patience = fixtures.MonkeyPatch("purge.db.session.PATIENCE_SECONDS", 0.2)
+        patience = fixtures.MonkeyPatch(
+            "purge.db.connection.session.PATIENCE_SECONDS", 0.2
+        )
         with self.open_write(), patience:
             error = self.assertRaises(DatabaseError, self.create)
         self.assertIn("on notes", str(error))
@@ -240,7 +243,7 @@ class PostgreSQLTest(IndexTestCase):
         self.assertRaises(sa.exc.IntegrityError, self.execute, statement)
 
     def test_its_own_half_built_index_is_dropped(self):
-        self.leave_half_built(needs.own_name(*NOTES))
+        self.leave_half_built(missing_indexes.own_name(*NOTES))
         self.assertEqual([NOTES], places(self.drop()))
         self.assertEqual([], self.index_names("notes"))
 

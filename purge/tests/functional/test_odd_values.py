@@ -51,7 +51,10 @@ class Families(keeping.KeepingTestCase):
 
         self.assert_families([2])
         self.assertEqual(before[1:2], self.stored())
-        self.assertEqual((False, ["extra"]), (report["complete"], report["unfinished"]))
+        self.assertEqual(
+            (False, ["extra", "servers"]),
+            (report["complete"], sorted(report["unfinished"])),
+        )
         self.assertFalse(
             any(it["busy"] or it["limited"] for it in report["tables"].values())
         )

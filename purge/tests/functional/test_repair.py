@@ -151,7 +151,7 @@ class RepairTest(storage.StorageTestCase):
         # Stands for a signal that comes during the pause after the first batch.
         self.useFixture(
             fixtures.MonkeyPatch(
-                "purge.db.pacing.Pacer.observe",
+                "purge.db.batching.BatchSizer.observe",
                 lambda *_: signal.raise_signal(signal.SIGTERM),
             )
         )

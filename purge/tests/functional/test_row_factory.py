@@ -64,7 +64,9 @@ class RowFactoryTest(base.DatabaseTestCase):
 
     def states(self, table, found):
         cutoff = datetime.datetime.now(datetime.UTC) - datetime.timedelta(days=30)
-        return [model.state_of(self.graph.tables[table], row, cutoff) for row in found]
+        return [
+            model.state_of(self.graph.policies[table], row, cutoff) for row in found
+        ]
 
     def test_fills_every_table_in_every_state_and_can_do_so_again(self):
         first, second = self.factory.fill(), self.factory.fill()

@@ -8,8 +8,10 @@ import sqlalchemy as sa
 from purge import exception
 from purge.db import api
 from purge.db.archive import purging
+from purge.db.request import Request
 from purge.profiles.definition import part
 from purge.tests.support import keeping
+from purge.tests.support.base import ADMIN
 from purge.tests.support.keeping import OLD, RECENT, figures
 
 SHADOW = "shadow_"
@@ -90,10 +92,13 @@ class TestShadowPurge(keeping.KeepingTestCase):
         self.add_server(1, RECENT, prefix=SHADOW)
         east = datetime.timezone(datetime.timedelta(hours=5))
         moment = OLD.replace(tzinfo=datetime.UTC).astimezone(east)
+        request = Request(moment, engine=self.engine, profile=self.profile)
 
-        self.call(purging.purge_shadows, moment)
+        purging.purge_shadows(ADMIN, request)
         self.assertEqual([2, 3], self.values("shadow_hosts"))
-        self.assertEqual(6, self.call(purging.purge_shadows, None).total)
+        self.assertEqual(
+            6, purging.purge_shadows(ADMIN, request, everything=True).total
+        )
         self.assertFalse(any(self.contents().values()))
 
     def test_parts_without_keys_or_dates(self):

@@ -8,7 +8,7 @@ from unittest import mock
 import sqlalchemy as sa
 
 from purge.db.engine import fast_path
-from purge.db.engine.experience import BatchStatistics
+from purge.db.engine.precheck import BatchStatistics
 from purge.profiles.definition import Join, KeepRule, Kind, LinkRule, Profile
 from purge.schema import ordering
 
@@ -103,7 +103,9 @@ def temper(seed):
         if seed % 3 == 1:
             # By its range or by its keys, in turn.
             stack.enter_context(mock.patch.object(fast_path, "_CROWDED", seed % 2 * 2))
-            stack.enter_context(mock.patch.object(BatchStatistics, "is_trusted", True))
+            stack.enter_context(
+                mock.patch.object(BatchStatistics, "is_optimistic", True)
+            )
         yield
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import sqlalchemy as sa
 from oslo_db import exception as oslo
 
-from purge.db.dialects.base import Condition, Expression, Query
+from purge.db.dialects.base import Query
 from purge.db.dialects.copying.transfer import Transfer
 from purge.db.dialects.copying.values import Raw, Record, Value
 from purge.schema.columns import Column
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition, Expression, Query
+from purge.db.dialects.base import Query
 from purge.db.dialects.copying import values
 from purge.db.dialects.copying.base import Copier
 from purge.db.dialects.copying.values import Record
 from purge.db.dialects.mysql import FAITHFUL_MODES, set_variables
 from purge.exception import InvalidInput
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 _ALTERING_MODES = {

@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from purge.db.dialects.base import Condition, Expression
 from purge.db.dialects.copying.base import Copier, Untouched
 from purge.db.dialects.copying.values import BYTES_MARK, Encoded, Raw, Record, Value
 from purge.schema.columns import Column
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 # One spelling for each value, whatever the account's defaults. Local to a transaction.

@@ -8,9 +8,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects.base import Condition, Expression
 from purge.db.dialects.copying.base import Copier
 from purge.db.dialects.copying.values import Raw, Record
+from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
 _DUPLICATES = (sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY, sqlite3.SQLITE_CONSTRAINT_UNIQUE)

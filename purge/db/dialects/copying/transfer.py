@@ -13,7 +13,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
-from purge.db.dialects.base import Expression, Query
+from purge.db.dialects.base import Query
+from purge.schema.predicates import Expression
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

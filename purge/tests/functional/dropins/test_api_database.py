@@ -77,10 +77,10 @@ class TestOnEachBackend(Case):
     def test_an_instance_revived_after_a_rollback_has_its_rows(self):
         self.add_instance("revived", 40)
         before = self.api.dump()
-        finish, settle = DeleteTransaction.finish, DeleteTransaction.settle
+        finish, end = DeleteTransaction.finish, DeleteTransaction.end
 
         def refused_at_commit(removal):
-            if finish(removal).purged["instances"]:
+            if finish(removal).deleted["instances"]:
                 self.assert_api_has([])
                 raise Conflict("as Galera may")
             return removal.outcome
@@ -88,10 +88,10 @@ class TestOnEachBackend(Case):
         def revived_next(removal, *, committed):
             self.cell.execute("UPDATE instances SET deleted = 0")
             self.cell.execute("UPDATE instance_extra SET deleted = 0")
-            settle(removal, committed=committed)
+            end(removal, committed=committed)
 
         with mock.patch.multiple(
-            DeleteTransaction, finish=refused_at_commit, settle=revived_next
+            DeleteTransaction, finish=refused_at_commit, end=revived_next
         ):
             report = self.purge()
         self.assert_instances(["revived"])

@@ -184,7 +184,7 @@ class TestArchive(base.NovaTestCase):
         self.assertEqual(before, self.cell.dump())
 
     def test_a_crash_is_never_taken_for_success(self):
-        with mock.patch.object(jobs, "remove", side_effect=KeyError("bug")):
+        with mock.patch.object(jobs, "delete_rows", side_effect=KeyError("bug")):
             self.expect(255, ARCHIVE, "unexpected KeyError")
             self.expect(255, f"{ARCHIVE} --all-cells", "unexpected KeyError")
         self.configure("/etc/nova/nova.conf", "sqlite:///missing", api=self.api.url)

@@ -130,7 +130,7 @@ class TestArguments(base.HostTestCase):
 
     def test_a_crash_exits_1(self):
         self.configure("/etc/cinder/cinder.conf", self.url)
-        with mock.patch.object(jobs, "remove", side_effect=KeyError("bug")):
+        with mock.patch.object(jobs, "delete_rows", side_effect=KeyError("bug")):
             ran = self.expect(1, "cinder-manage db purge 1", "unexpected KeyError")
         self.assertIn("Traceback", ran.err)
 

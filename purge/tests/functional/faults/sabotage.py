@@ -1,13 +1,13 @@
 """Ways to break the engine in a trial's child process, to show the checks failing."""
 
-import copy
+from unittest import mock
 
 import sqlalchemy as sa
 
 from purge.db.connection.session import Session
-from purge.db.engine.retests import Retests
-from purge.db.engine.run import Run
-from purge.db.engine.transaction import DeleteTransaction
+from purge.db.engine.ordered_delete import OrderedDelete
+from purge.db.engine.transaction import DeleteTransaction, Rechecks
+from purge.schema.policy import TablePolicy
 
 
 def _replace(owner, name, make):
@@ -18,15 +18,15 @@ def _replace(owner, name, make):
 def forget_the_recheck():
     """Leave the flag out of the statements that lock and delete."""
 
-    def careless(init):
-        def without_flags(retests, rules):
-            rules = copy.copy(rules)
-            rules.flagged = lambda rows: sa.true()
-            init(retests, rules)
+    def careless(recheck):
+        def without_flags(*given):
+            with mock.patch.object(TablePolicy, "is_deleted", lambda *_: sa.true()):
+                return recheck(*given)
 
         return without_flags
 
-    _replace(Retests, "__init__", careless)
+    for name in "_owner", "_part", "_locked":
+        _replace(Rechecks, name, careless)
 
 
 def split_the_transaction():
@@ -50,7 +50,7 @@ def assume_rollback():
 
 
 def skip_the_ordered_delete():
-    _replace(Run, "_drain", lambda _: lambda run: None)
+    _replace(OrderedDelete, "run", lambda _: lambda *given: None)
 
 
 WAYS = {

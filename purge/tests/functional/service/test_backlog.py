@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from purge.db.engine import precheck, tally
+from purge.db.engine import fast_path, precheck
 from purge.service import recent_schema
 from purge.service.storage import Storage
 from purge.tests.support.base import ADMIN, DatabaseTestCase
@@ -44,7 +44,7 @@ class TestBacklog(DatabaseTestCase):
 
     def test_a_later_call_repeats_no_count(self):
         prechecks = self.spy(precheck.Precheck, "by_path")
-        tallies = self.spy(tally.Counter, "count")
+        tallies = self.spy(fast_path.FastPath, "_read_counts")
 
         self.assertEqual(_LIMIT, self.call())
 

@@ -1,0 +1,133 @@
+"""Tables as statements name them: aliases, joins and lists of keys."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Self, TypeVar
+
+import sqlalchemy as sa
+
+from purge.db.dialects.base import Dialect, Query, Values
+from purge.schema.graph import Link
+from purge.schema.policy import TablePolicy
+from purge.schema.predicates import Condition, Expression
+from purge.schema.tables import Columns, Table
+
+T = TypeVar("T")
+
+# Rows without a key are matched one by one with OR, and parsers limit its depth.
+_KEYLESS_ROWS_IN_A_STATEMENT = 200
+
+
+def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:
+    for start in range(0, len(items), size):
+        yield list(items[start : start + size])
+
+
+@dataclasses.dataclass(frozen=True)
+class TableRef:
+    """A table, or an alias of it, in a statement."""
+
+    policy: TablePolicy
+    sql: sa.FromClause
+    dialect: Dialect
+    #: The columns that tell its rows apart. See ``Plan.identity``.
+    identity: Columns
+
+    @property
+    def table(self) -> Table:
+        return self.policy.table
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    def alias(self) -> Self:
+        return dataclasses.replace(self, sql=self.table.sql.alias())
+
+    def shared_alias(self) -> Self:
+        """Return an alias that is the same each time, and so costs nothing to make."""
+        return dataclasses.replace(self, sql=self.table.shared_alias)
+
+    def columns(self, names: Columns) -> list[Expression]:
+        return [self.sql.c[name] for name in names]
+
+    def exact(self, names: Columns) -> list[Expression]:
+        """Return columns to select, whose values can be used to find rows again."""
+        return [self.dialect.exact(it).label(None) for it in self.columns(names)]
+
+    def deletion_date(self) -> Expression:
+        """Return the date of deletion to select, as the database stores it."""
+        date = self.policy.date(self)
+        return self.dialect.exact(date).label(None) if self.policy.dates else date
+
+    def refers_to(self, parent: "TableRef", link: Link) -> Condition:
+        """Return the condition that joins these rows to their parents by a link."""
+        ours, theirs = self.columns(link.columns), parent.columns(link.parent_columns)
+        pairs = zip(ours, theirs, strict=True)
+        return sa.and_(*(c == self.dialect.comparable(p, c) for c, p in pairs))
+
+    def has_parent(self, parent: "TableRef", link: Link, where: Condition) -> Condition:
+        """Match the rows whose parent by a link meets a condition."""
+        found = sa.exists().select_from(parent.sql).correlate_except(parent.sql)
+        return found.where(self.refers_to(parent, link), where)
+
+    def with_values(
+        self, names: Columns, values: Sequence[Values]
+    ) -> Iterator[Condition]:
+        """Match rows by their values. Each condition fits in one statement."""
+        usable = [row for row in values if None not in row]
+        for chunk in chunks(usable, self.dialect.max_values // len(names)):
+            yield self.dialect.one_of(self.columns(names), chunk)
+
+    def with_ids(self, ids: Sequence[Values]) -> Iterator[Condition]:
+        """Match rows by their identities. Each condition fits in one statement."""
+        if self.table.key:
+            yield from self.with_values(self.identity, ids)
+            return
+        columns = [self.dialect.exact(column) for column in self.columns(self.identity)]
+        most = max(1, self.dialect.max_values // max(1, len(columns)))
+        for chunk in chunks(ids, min(most, _KEYLESS_ROWS_IN_A_STATEMENT)):
+            yield sa.or_(
+                *(sa.and_(sa.true(), *map(_equals, columns, row)) for row in chunk)
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class RowSet:
+    """Some rows of one table, and how a transaction gets at them."""
+
+    rows: TableRef
+    where: Condition
+    #: The columns by whose index the rows are found.
+    by: Columns
+    #: The most rows that a statement may reach.
+    most: int | None = None
+
+    @property
+    def table(self) -> Table:
+        return self.rows.table
+
+    @property
+    def dialect(self) -> Dialect:
+        return self.rows.dialect
+
+    def locking(self, query: Query, *, skip: bool = False) -> Query:
+        """Narrow a query of the table to these rows, and have it lock them.
+
+        :param skip: Whether to leave out the rows that another connection has locked.
+        """
+        query = self.dialect.select_by(query.where(self.where), self.table, self.by)
+        if self.most is not None:
+            query = query.limit(self.most)
+        return self.dialect.locking(query, self.table, skip=skip)
+
+    def delete(self) -> sa.Executable:
+        if self.most is None:
+            return self.dialect.delete(self.table, self.where, self.by)
+        return self.dialect.delete_at_most(self.table, self.where, self.most)
+
+
+def _equals(column: Expression, value: Any) -> Condition:
+    if value is None:
+        return column.is_(None)
+    return column == sa.literal(value, column.type)
