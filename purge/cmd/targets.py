@@ -1,4 +1,4 @@
-"""From the arguments and the configuration to the databases to work on."""
+"""Runs one job over one database or several, and gathers what each gave."""
 
 import argparse
 import concurrent.futures
@@ -15,14 +15,14 @@ from purge.exception import DatabaseError, InvalidInput, PurgeError
 if TYPE_CHECKING:
     import sqlalchemy as sa
 
-    from purge.db.nova.cells import Cell, CellRows, Cloud
+    from purge.db.nova.cells import Cell, Cloud
 
 LOG = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_API_SECTION = "api_database"
-_CELLS_AT_ONCE = 8
+#: The most databases that are worked on side by side.
+AT_ONCE = 8
 
 
 class NoApiDatabase(InvalidInput):
@@ -56,7 +56,7 @@ def add_all_cells(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--all-cells",
         action="store_true",
-        help=f"work on every cell that [{_API_SECTION}] lists, side by side",
+        help="work on every cell that [api_database] lists, side by side",
     )
 
 
@@ -69,19 +69,12 @@ def opened(
     with_api: bool = True,
 ) -> Iterator[Target]:
     """Yield the database of ``--connection``, else of the configuration."""
-    from purge.cmd import connection
-    from purge.db.nova import cells
+    from purge.cmd import cells, connection
 
     url = connection.find_url(given, configuration)
     with contextlib.ExitStack() as stack:
-        cloud = None
-        if with_api and (api := _open_api(configuration, stack)):
-            api_engine, listed = api
-            # Filled from --connection itself, a template could match any database.
-            cell = cells.by_template(listed, url, _default_url(None, configuration))
-            cloud = cells.Cloud(api_engine, cell.id if cell else None)
-        engine = stack.enter_context(connection.opened(url, connections))
-        yield Target(engine, cloud)
+        cloud = cells.cloud_of(url, configuration, stack) if with_api else None
+        yield Target(stack.enter_context(connection.opened(url, connections)), cloud)
 
 
 def work_on(
@@ -97,98 +90,29 @@ def work_on(
     A cell that fails does not stop the others. Show the outcomes, and then pass
     them to ``raise_failures``.
     """
+    from purge.cmd import cells
+
+    def run(opening: Outcome[Target]) -> Outcome[T]:
+        if (target := opening.value) is None:
+            return Outcome(opening.cell, error=opening.error)
+        return attempt(opening.cell, lambda: work(target))
+
+    given = args.connection
     if getattr(args, "all_cells", False):
-        return _work_on_all_cells(args, configuration, work, connections)
-    with opened(
-        args.connection, configuration, connections, with_api=with_api
-    ) as target:
-        outcome = _attempt(None, lambda: work(target))
+        with (
+            contextlib.ExitStack() as stack,
+            concurrent.futures.ThreadPoolExecutor(AT_ONCE) as pool,
+        ):
+            openings = cells.open_all(given, configuration, connections, stack)
+            return list(pool.map(run, openings))
+    with opened(given, configuration, connections, with_api=with_api) as target:
+        outcome = run(Outcome(None, target))
         # With the API database at hand, the work itself says which cell it covers.
-        if hasattr(args, "all_cells") and not with_api and outcome.value is not None:
-            for warning in filter(None, [_not_covered(target.engine, configuration)]):
-                LOG.warning("%s", warning)
-                outcome.value.warnings.append(warning)  # type: ignore[attr-defined]
+        must_tell = hasattr(args, "all_cells") and not with_api and outcome.value
+        if must_tell and (warning := cells.not_covered(target.engine, configuration)):
+            LOG.warning("%s", warning)
+            outcome.value.warnings.append(warning)  # type: ignore[union-attr]
     return [outcome]
-
-
-def _not_covered(engine: "sa.Engine", configuration: Configuration) -> str | None:
-    from purge.db.nova import cells
-
-    try:
-        with contextlib.ExitStack() as stack:
-            if (found := _open_api(configuration, stack)) is None:
-                return None
-            api, rows = cells.ApiDatabase(found[0], stack), _cell_rows(engine, stack)
-            default = _default_url(None, configuration)
-            claimed = cells.by_template(api.cells, engine.url, default)
-            cell = api.identify(engine.url, rows, claimed.id if claimed else None)
-            return cells.not_covered(api.cells, cell) if rows.is_a_cell else None
-    except PurgeError as error:
-        return f"there may be other cells, which the run does not cover ({error})"
-
-
-def _cell_rows(engine: "sa.Engine", stack: contextlib.ExitStack) -> "CellRows":
-    from purge.db.nova import cells
-
-    shared = cells.SharedConnection(engine, stack)
-    return cells.CellRows(shared, shared.dialect)
-
-
-def _work_on_all_cells(
-    args: argparse.Namespace,
-    configuration: Configuration,
-    work: Callable[[Target], T],
-    connections: int,
-) -> list[Outcome[T]]:
-    from purge.cmd import connection
-    from purge.db.nova import cells
-
-    engines: dict[Cell, sa.Engine] = {}
-    rows: dict[Cell, CellRows] = {}
-
-    def open_cell(cell: "Cell") -> object:
-        default = _default_url(args.connection, configuration)
-        if default is None and cell.is_template:
-            # This raises the cause, if the connection is set but cannot be read.
-            if configuration.get("database", "connection"):
-                connection.find_url(None, configuration)
-            raise InvalidInput(
-                "its URL is a template; set [database] connection to fill it from"
-            )
-        url = connection.cell_url(cell.url_text(default), configuration)
-        engines[cell] = stack.enter_context(connection.opened(url, connections + 1))
-        found = _cell_rows(engines[cell], stack)
-        fingerprint = found.fingerprint()
-        rows[cell] = found
-        return fingerprint
-
-    def in_cell(opening: Outcome[object]) -> Outcome[T]:
-        cell = opening.cell
-        if cell is None or opening.error:
-            return Outcome(cell, error=opening.error)
-        others = {other: rows.get(other) for other in listed if other != cell}
-        target = Target(engines[cell], cells.Cloud(api_engine, cell.id, others), cell)
-        return _attempt(cell, lambda: work(target))
-
-    with (
-        contextlib.ExitStack() as stack,
-        concurrent.futures.ThreadPoolExecutor(_CELLS_AT_ONCE) as pool,
-    ):
-        api_engine, listed = _open_api_for_cells(configuration, stack)
-        openings = list(pool.map(lambda c: _attempt(c, lambda: open_cell(c)), listed))
-        _require_distinct(openings)
-        return list(pool.map(in_cell, openings))
-
-
-def _require_distinct(openings: Sequence[Outcome[object]]) -> None:
-    first: dict[object, Cell | None] = {}
-    for it in openings:
-        if it.value is not None and first.setdefault(it.value, it.cell) != it.cell:
-            raise InvalidInput(
-                f"cells {first[it.value]} and {it.cell} lead to the same database; run"
-                " this where each URL in cell_mappings is right, which for a template"
-                " is the API's host, or delete the mapping that is one too many"
-            )
 
 
 def raise_failures(outcomes: Sequence[Outcome[Any]]) -> None:
@@ -225,55 +149,8 @@ def as_json(
     ]
 
 
-def _attempt(cell: "Cell | None", work: Callable[[], T]) -> Outcome[T]:
+def attempt(cell: "Cell | None", work: Callable[[], T]) -> Outcome[T]:
     try:
         return Outcome(cell, work())
     except PurgeError as error:
         return Outcome(cell, error=error)
-
-
-def _default_url(given: str | None, configuration: Configuration) -> "sa.URL | None":
-    """Return the URL that fills templates: the service's own, if it has one."""
-    from purge.cmd import connection
-
-    for source in dict.fromkeys((None, given)):
-        with contextlib.suppress(InvalidInput):
-            return connection.find_url(source, configuration)
-    return None
-
-
-def _open_api(
-    configuration: Configuration, stack: contextlib.ExitStack
-) -> "tuple[sa.Engine, list[Cell]] | None":
-    from purge.cmd import connection
-    from purge.db.nova import cells
-
-    try:
-        with cells.blaming_the_api_database():
-            url = connection.find_api_url(configuration)
-            if url is None:
-                return None
-            engine = stack.enter_context(connection.opened(url, _CELLS_AT_ONCE))
-        with contextlib.ExitStack() as reading:
-            return engine, cells.ApiDatabase(engine, reading).cells
-    except InvalidInput as error:
-        raise NoApiDatabase(str(error)) from error
-    except DatabaseError as error:
-        raise ApiDatabaseDown(str(error)) from error
-
-
-def _open_api_for_cells(
-    configuration: Configuration, stack: contextlib.ExitStack
-) -> "tuple[sa.Engine, list[Cell]]":
-    api = _open_api(configuration, stack)
-    if api is None:
-        raise NoApiDatabase(
-            f"--all-cells reads the cells from [{_API_SECTION}] connection, which is"
-            " not set; name the configuration file that has it"
-        )
-    if not api[1]:
-        raise NoApiDatabase(
-            f"[{_API_SECTION}] lists no cell; check its connection, or leave out"
-            " --all-cells"
-        )
-    return api

@@ -112,7 +112,8 @@ class Conditions:
     def live_part(self, link: Link, rows: TableRef) -> Condition:
         """Match the parts that hold their owner only for want of a repair."""
         policy = rows.policy
-        if link.never_flagged or not (self._plan.cascades(link) and policy.is_readable):
+        can_be_marked = policy.is_readable and not rows.table.update_hazards
+        if link.never_flagged or not (self._plan.cascades(link) and can_be_marked):
             return sa.false()
         unmarked = unless(policy.is_deleted(rows) | policy.is_in_use(rows))
         return unmarked & self._not_kept(rows)

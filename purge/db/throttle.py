@@ -1,4 +1,4 @@
-"""Holds writes back while the server, its cluster or its replicas are strained."""
+"""Holds writes back while the server, its cluster or its replicas are under load."""
 
 import functools
 import threading
@@ -13,7 +13,7 @@ from purge.db.batching import Control
 from purge.db.connection import faults, urls
 from purge.db.connection.session import Session
 from purge.db.dialects.base import Dialect, LagSource
-from purge.db.dialects.strain import UnknownLag
+from purge.db.dialects.load import UnknownLag
 from purge.db.request import DEFAULT_LAG, Pacing
 from purge.exception import DatabaseError, InvalidInput
 
@@ -48,7 +48,7 @@ class Throttle:
             if time.monotonic() < self._next_reading:
                 return
             deadline = time.monotonic() + self._pacing.max_pause
-            while reason := self._strain(session) or self._lag(session):
+            while reason := self._overload(session) or self._lag(session):
                 if time.monotonic() >= deadline:
                     raise DatabaseError(
                         f"gave up after a pause of {self._pacing.max_pause:g} s"
@@ -57,9 +57,9 @@ class Throttle:
                 self._control.pause(reason, _SECONDS_BETWEEN_READINGS)
             self._next_reading = time.monotonic() + _SECONDS_BETWEEN_READINGS
 
-    def _strain(self, session: Session) -> str | None:
-        strain = session.read(self._dialect.strain)
-        now, held = time.monotonic(), strain.flow_control_seconds
+    def _overload(self, session: Session) -> str | None:
+        load = session.read(self._dialect.server_load)
+        now, held = time.monotonic(), load.flow_control_seconds
         earlier, self._flow_control = self._flow_control, (now, held)
         if earlier is not None:
             share = (held - earlier[1]) / (now - earlier[0])
@@ -68,8 +68,8 @@ class Throttle:
                     f"Galera flow control holds writers up {min(share, 1):.0%} of the"
                     " time"
                 )
-        if strain.running > (most := self._pacing.max_load):
-            return f"server load is {strain.running} running statements, over {most}"
+        if load.running > (most := self._pacing.max_load):
+            return f"server load is {load.running} running statements, over {most}"
         return None
 
     def _lag(self, session: Session) -> str | None:

@@ -54,7 +54,8 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             " keys, and references that have none are not seen"
         )
         for name, policy in graph.policies.items():
-            if marks := policy.other_marks:
+            cascades = any(it.on_delete == "CASCADE" for it in graph.links_from(name))
+            if cascades and (marks := policy.other_marks):
                 yield (
                     f"no row of {name} is deleted: it may mark deleted rows in"
                     f" {', '.join(marks)}; if it does not, list it in a profile"
@@ -71,6 +72,9 @@ def warnings_for(graph: Graph) -> Iterator[str]:
         if policy.has_mark and not policy.is_readable:
             column = f"{name}.{policy.flag_column}"
             yield f"{column} has an unreadable type: all rows count as live"
+        if any(k.is_part and not k.never_flagged for k in graph.links_from(name)):
+            for hazard in policy.table.update_hazards if policy.is_readable else ():
+                yield f"no repair flags a row of {name}: {hazard}"
     for link, objection in graph.demoted.items():
         yield f"{link} holds, though declared {link.kind.value}: {objection}"
     if not profile.spans_releases:

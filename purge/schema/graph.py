@@ -135,12 +135,12 @@ class Graph:
             return None
         if not self.tables[link.parent].is_unique(link.parent_columns):
             return f"no unique key of {link.parent} says which row is meant"
-        if link.kind is Kind.REPARENT and self.tables[link.child].hazards:
-            return f"{link.child} is not safe to change"
-        child = self.tables[link.child].columns
-        if link.kind is Kind.REPARENT and not all(
-            child[name].nullable for name in link.columns
-        ):
+        if not link.reparents:
+            return None
+        child = self.tables[link.child]
+        for hazard in *child.hazards, *child.update_hazards:
+            return f"{link.child} is not safe to change ({hazard.cause})"
+        if not all(child.columns[name].nullable for name in link.columns):
             return "it cannot be set to NULL"
         return None
 

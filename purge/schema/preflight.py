@@ -8,6 +8,8 @@ any other table alone. Its rows then stay, and so hold whatever they refer to.
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import sqlalchemy as sa
+
 from purge.schema import ordering
 from purge.schema.tables import Hazard
 
@@ -47,8 +49,10 @@ def _hidden_rows(graph: "Graph") -> _Hazards:
         if not hazard.hides_rows:
             continue
         hidden = f"{name}, which cannot be seen whole ({hazard.cause})"
-        for link in graph.links_from(name):
-            yield link.parent, Hazard(f"it is referred to by {hidden}", hazard.remedy)
+        # A table that cannot be opened has no columns, and so no links in the graph.
+        declared = (rule.parent for rule in graph.profile.links if rule.child == name)
+        for parent in *(link.parent for link in graph.links_from(name)), *declared:
+            yield parent, Hazard(f"it is referred to by {hidden}", hazard.remedy)
         for rule in graph.keep_rules:
             if any(join.table == name for join in rule.joins):
                 yield rule.table, Hazard(f"it depends on {hidden}", hazard.remedy)
@@ -76,6 +80,9 @@ def _unlike_keys(graph: "Graph") -> _Hazards:
         child, parent = graph.tables[link.child], graph.tables[link.parent]
         for ours, theirs in zip(link.columns, link.parent_columns, strict=True):
             one, other = child.columns[ours], parent.columns[theirs]
+            if isinstance(other.type, sa.ARRAY):
+                cause = f"{link.child} refers to its column {theirs}, which is an array"
+                yield link.parent, Hazard(cause, "give it a key of a plain type")
             if one.comparison != other.comparison:
                 cause = (
                     f"{link.child}.{ours} is compared as {one.comparison}, but refers"

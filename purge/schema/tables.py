@@ -32,6 +32,8 @@ class Index:
     name: str | None
     columns: Columns
     unique: bool = False
+    #: MySQL can hide an index from queries, while it still enforces it.
+    visible: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Table:
     #: Set for a table of another schema that refers into ours.
     schema: str | None = None
     hazards: list[Hazard] = dataclasses.field(default_factory=list)
+    #: What else makes it unsafe to reparent its rows or to repair their flags.
+    update_hazards: list[Hazard] = dataclasses.field(default_factory=list)
     #: What a dialect notes for its own use. It reaches ``sql.info``.
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -101,7 +105,7 @@ class Table:
 
     def index_on(self, columns: Columns) -> Index | None:
         """Return an index that finds rows by these columns, if there is one."""
-        for index in self.indexes:
+        for index in (it for it in self.indexes if it.visible):
             leading = set(index.columns[: len(columns)])
             if leading == set(columns) or (index.unique and leading < set(columns)):
                 return index

@@ -11,6 +11,7 @@ import sqlalchemy as sa
 
 from purge.db.connection import faults
 from purge.db.dialects.base import Dialect, Fault
+from purge.exception import DatabaseError
 
 LOG = logging.getLogger(__name__)
 
@@ -28,6 +29,10 @@ class Conflict(Exception):
 
 class TooLarge(Conflict):
     """A transaction was rolled back: the server takes none of that size."""
+
+
+class ReferredTo(Conflict):
+    """A transaction was rolled back: a foreign key refused one of its deletes."""
 
 
 class NotCopied(Conflict):
@@ -73,7 +78,20 @@ class Session:
         return self._persevere(work, write=False)
 
     def rows(self, query: sa.Executable) -> list[tuple[Any, ...]]:
-        return self.read(lambda connection: [*map(tuple, connection.execute(query))])
+        """Run a query, and return all its rows."""
+
+        def fetch(connection: sa.Connection) -> list[tuple[Any, ...]]:
+            try:
+                return [*map(tuple, connection.execute(query))]
+            except UnicodeDecodeError as error:
+                # The driver has stopped halfway through the result.
+                connection.invalidate()
+                raise DatabaseError(
+                    f"a key has bytes that are not text ({error.object[:60]!r});"
+                    " correct or delete that row, and run again"
+                ) from error
+
+        return self.read(fetch)
 
     def write(
         self,
@@ -129,7 +147,8 @@ class Session:
             # Giving way to one row is routine. Giving way to every row is not.
             self._seconds_blocked += 2 * self.seconds + _FIRST_WAIT
             if self._seconds_blocked < PATIENCE_SECONDS:
-                return Conflict(faults.cause(error, self._engine.url))
+                kind = ReferredTo if fault is Fault.REFERRED_TO else Conflict
+                return kind(faults.cause(error, self._engine.url))
         return self._failure(error)
 
     def _note(self, error: Exception) -> Fault:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sqlalchemy as sa
 
-from purge.db.dialects.strain import ServerLoad, UnknownLag
+from purge.db.dialects.load import ServerLoad, UnknownLag
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Schema, Table
 
@@ -106,7 +106,7 @@ class Dialect(abc.ABC):
     def classify(self, error: BaseException) -> Fault:
         """Say what an error of the driver means."""
 
-    def strain(self, connection: sa.Connection) -> ServerLoad:
+    def server_load(self, connection: sa.Connection) -> ServerLoad:
         return ServerLoad()
 
     def lag(self, connection: sa.Connection) -> float:

@@ -16,6 +16,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db.connection import faults
+from purge.db.dialects import triggers
+from purge.db.dialects.triggers import Trigger
 from purge.exception import InvalidInput
 from purge.schema import reflection
 from purge.schema.columns import Column
@@ -24,16 +26,10 @@ from purge.schema.tables import ForeignKey, Hazard, Schema, Table
 #: A table's name, with a hazard of that table.
 Hazards = Iterator[tuple[str, Hazard]]
 
-# A trigger that only inserts, as an audit trigger does, cannot lose a row.
-_CHANGES_ROWS = re.compile(
-    r"\b(DELETE\b[^;']*\bFROM|UPDATE\b[^;]*\bSET|REPLACE\s+(?!\()|MERGE\s+INTO"
-    r"|TRUNCATE\s|CALL\s|EXECUTE\s)",
-    re.IGNORECASE,
-)
-_TRIGGER_REMEDY = "drop the trigger, or replace it with a foreign key"
-
 
 class Catalog(abc.ABC):
+    _TRIGGERS: str
+
     def __init__(self, connection: sa.Connection) -> None:
         self._connection = connection
 
@@ -46,6 +42,12 @@ class Catalog(abc.ABC):
         for name, hazard in self._hazards(schema):
             if name in schema:
                 schema[name].hazards.append(hazard)
+        for trigger, hazard in triggers.hazards(list(self._triggers())):
+            table = schema.get(trigger.table)
+            if table is not None and trigger.event == "DELETE":
+                table.hazards.append(hazard)
+            elif table is not None and trigger.event == "UPDATE":
+                table.update_hazards.append(hazard)
         return schema
 
     @abc.abstractmethod
@@ -53,6 +55,9 @@ class Catalog(abc.ABC):
 
     @abc.abstractmethod
     def _hazards(self, schema: Schema) -> Hazards: ...
+
+    def _triggers(self) -> Iterator[Trigger]:
+        return (Trigger(*row) for row in self._rows(self._TRIGGERS))
 
     def _rows(self, query: str, **parameters: object) -> list[Any]:
         return list(self._connection.execute(sa.text(query), parameters))
@@ -84,16 +89,6 @@ def _child_name(key: Any) -> str:
     return f"{key.child_schema}.{key.child}" if key.child_schema else key.child
 
 
-def _trigger_hazards(triggers: Iterable[Any]) -> Hazards:
-    for table, name, body in triggers:
-        if body is None:
-            cause = f"it has the DELETE trigger {name}, which this account cannot read"
-            yield table, Hazard(cause, "grant the account TRIGGER, or drop the trigger")
-        elif _CHANGES_ROWS.search(body):
-            cause = f"its DELETE trigger {name} may delete or change other rows"
-            yield table, Hazard(cause, _TRIGGER_REMEDY)
-
-
 class MySQLCatalog(Catalog):
     _TABLES = """
         SELECT t.table_name AS name, t.table_collation AS collation_name,
@@ -114,9 +109,8 @@ class MySQLCatalog(Catalog):
         AND table_schema NOT IN ('information_schema', 'performance_schema')
     """
     _TRIGGERS = """
-        SELECT event_object_table, trigger_name, action_statement
-        FROM information_schema.triggers
-        WHERE event_object_schema = DATABASE() AND event_manipulation = 'DELETE'
+        SELECT event_object_table, trigger_name, event_manipulation, action_statement
+        FROM information_schema.triggers WHERE event_object_schema = DATABASE()
     """
     _NO_TABLE = "purge_finds_no_such_table"
     _DENIED = ("1142", "1143")
@@ -133,7 +127,8 @@ class MySQLCatalog(Catalog):
             "SELECT DATABASE(), @@lower_case_table_names"
         )
         self._fold = str.lower if ignores_case else str
-        if not self._may_read(sa.table(self._NO_TABLE)):
+        # The server denies a missing table only to one who may not read them all.
+        if self._refusal(self._NO_TABLE).startswith(self._DENIED):
             raise InvalidInput(
                 "the account has SELECT on single tables only, so the server hides the"
                 " other tables and their foreign keys; grant it SELECT ON"
@@ -146,14 +141,36 @@ class MySQLCatalog(Catalog):
             key
             for key in self._keys
             if key.child_schema is None
-            or self._may_read(sa.table(key.child, schema=key.child_schema))
+            or not self._refusal(key.child, key.child_schema)
         ]
-        schema = self._reflect(self._listing, readable, only, foreign_keys=True)
+        odd = (name for name, row in self._listing.items() if row.transactions != "YES")
+        self._broken = set(filter(self._refusal, odd))
+        intact = self._listing.keys() - self._broken
+        schema = self._reflect(intact, readable, only, foreign_keys=True)
+        invisible = self._invisible_indexes()
         for name, table in schema.items():
             self._note_collations(table)
             keys = tuple(self._respelled(key, schema) for key in table.foreign_keys)
-            schema[name] = dataclasses.replace(table, foreign_keys=keys)
-        return schema
+            indexes = tuple(
+                dataclasses.replace(it, visible=(name, it.name) not in invisible)
+                for it in table.indexes
+            )
+            schema[name] = dataclasses.replace(
+                table, foreign_keys=keys, indexes=indexes
+            )
+        return schema | {name: Table(name, {}) for name in self._broken}
+
+    def _invisible_indexes(self) -> set[tuple[str, str]]:
+        mariadb = getattr(self._connection.dialect, "is_mariadb", False)
+        version = self._connection.dialect.server_version_info or ()
+        if version < ((10, 6) if mariadb else (8,)):
+            return set()
+        hidden = "ignored = 'YES'" if mariadb else "is_visible = 'NO'"
+        query = (
+            "SELECT table_name, index_name FROM information_schema.statistics"
+            f" WHERE table_schema = DATABASE() AND {hidden}"
+        )
+        return set(map(tuple, self._rows(query)))
 
     def _keys_into_database(self) -> Iterator[_Key]:
         ours = self._fold(self._database)
@@ -166,19 +183,18 @@ class MySQLCatalog(Catalog):
                 parent = self._spelling.get(self._fold(parent), parent)
                 yield self._Key(outside, child, name, parent)
 
-    def _may_read(self, table: sa.TableClause) -> bool:
-        """The server refuses a missing table only to one who may not read them all."""
+    def _refusal(self, name: str, schema: str | None = None) -> str:
+        """Return the server's error for a read of a table, or "" if there is none."""
+        query = sa.select(sa.text("*")).select_from(sa.table(name, schema=schema))
         try:
-            self._connection.execute(
-                sa.select(sa.text("*")).select_from(table).limit(0)
-            )
+            self._connection.execute(query.limit(0))
         except faults.ERRORS as error:
             cause = faults.cause(error, self._connection.engine.url)
-            if cause.startswith(self._DENIED):
-                return False
-            if not cause.startswith("1146"):
+            # A lost connection or a lock is no fault of the table's.
+            if self._connection.invalidated or cause.startswith("1205"):
                 raise
-        return True
+            return cause
+        return ""
 
     def _note_collations(self, table: Table) -> None:
         if table.schema is None:
@@ -203,7 +219,10 @@ class MySQLCatalog(Catalog):
 
     def _hazards(self, schema: Schema) -> Hazards:
         for name, row in self._listing.items():
-            if row.transactions != "YES":
+            if name in self._broken:
+                cause = "the server cannot open it"
+                yield name, Hazard(cause, "repair or drop it", hides_rows=True)
+            elif row.transactions != "YES":
                 cause = f"it is a {row.engine} table, which cannot roll a delete back"
                 yield name, Hazard(cause, "convert it with ALTER TABLE ENGINE=InnoDB")
         for key in self._keys:
@@ -219,7 +238,6 @@ class MySQLCatalog(Catalog):
             ):
                 cause = f"the foreign key {key.name} of {name} cannot be read"
                 yield key.parent, Hazard(cause, "make that key anew, with plain names")
-        yield from _trigger_hazards(self._rows(self._TRIGGERS))
 
 
 def _resolved(key: ForeignKey, parent: Table | None) -> ForeignKey:
@@ -272,7 +290,7 @@ class PostgreSQLCatalog(Catalog):
     _COMPARISONS = f"""{_NAMED}
         SELECT c.name, a.attname, concat_ws(' in collation ',
             CASE WHEN base.oid IN ('text'::regtype, 'varchar'::regtype) THEN 'text'
-                WHEN base.typcategory = 'N' THEN 'a number'
+                WHEN base.typname IN ('int2', 'int4', 'int8') THEN 'a number'
                 ELSE format_type(base.oid, NULL) END,
             CASE WHEN NOT l.collisdeterministic THEN l.collname END)
         FROM named c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0
@@ -320,14 +338,16 @@ class PostgreSQLCatalog(Catalog):
         ),
         "rule": Hazard("its rule {} rewrites each DELETE", "drop the rule"),
     }
-    # Bit 8 of tgtype stands for DELETE. A function in C has no text to read.
+    # A function in another language may do anything, and so counts as a call.
     _TRIGGERS = f"""{_NAMED}
-        SELECT name, tgname, CASE WHEN lanname IN ('plpgsql', 'internal') THEN prosrc
-            ELSE 'CALL ' || proname END
+        SELECT name, tgname, event,
+            CASE WHEN lanname IN ('plpgsql', 'internal') THEN prosrc ELSE 'CALL' END
         FROM pg_trigger JOIN named ON named.oid = tgrelid
         JOIN pg_proc ON pg_proc.oid = tgfoid
         JOIN pg_language ON pg_language.oid = prolang
-        WHERE NOT tgisinternal AND tgtype & 8 != 0 AND tgenabled != 'D'
+        JOIN (VALUES (4, 'INSERT'), (8, 'DELETE'), (16, 'UPDATE')) AS it (mask, event)
+            ON tgtype & mask != 0
+        WHERE NOT tgisinternal AND tgenabled != 'D'
     """
 
     def _tables(self, only: Collection[str] | None) -> Schema:
@@ -363,7 +383,6 @@ class PostgreSQLCatalog(Catalog):
         for name, kind, other in self._rows(self._HAZARDS):
             hazard = self._WORDING[kind]
             yield name, dataclasses.replace(hazard, cause=hazard.cause.format(other))
-        yield from _trigger_hazards(self._rows(self._TRIGGERS))
 
 
 class SQLiteCatalog(Catalog):
@@ -374,8 +393,9 @@ class SQLiteCatalog(Catalog):
         WHERE m.type = 'table' ORDER BY m.name, k.id, k.seq
     """
     _TRIGGERS = "SELECT tbl_name, name, sql FROM sqlite_master WHERE type = 'trigger'"
-    _ON_DELETE = re.compile(
-        r"\bDELETE\s+ON\b.*?\bBEGIN\b(.*)", re.IGNORECASE | re.DOTALL
+    _EVENT_AND_BODY = re.compile(
+        r"\b(DELETE|INSERT|UPDATE)\b.*?\bON\b.*?\bBEGIN\b(.*)",
+        re.IGNORECASE | re.DOTALL,
     )
 
     def _tables(self, only: Collection[str] | None) -> Schema:
@@ -434,11 +454,15 @@ class SQLiteCatalog(Catalog):
             yield from (
                 (name, Hazard(cause, "switch the journal on")) for name in schema
             )
-        yield from _trigger_hazards(
-            (self._spelling.get(table.lower(), table), name, found[1])
-            for table, name, text in self._rows(self._TRIGGERS)
-            if (found := self._ON_DELETE.search(text))
-        )
+
+    def _triggers(self) -> Iterator[Trigger]:
+        for table, name, text in self._rows(self._TRIGGERS):
+            # A trigger's own name could be taken for its event.
+            if found := self._EVENT_AND_BODY.search(
+                text.removeprefix("CREATE TRIGGER").replace(name, "it", 1)
+            ):
+                table = self._spelling.get(table.lower(), table)
+                yield Trigger(table, name, found[1].upper(), found[2])
 
 
 def _affinity(declared: str) -> str:

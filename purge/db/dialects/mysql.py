@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import catalog, lists, strain
+from purge.db.dialects import catalog, lists, load
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -171,11 +171,11 @@ class MySQL(Dialect):
             return Fault.TOO_LARGE
         return next((f for f, codes in _FAULTS.items() if code in codes), Fault.OTHER)
 
-    def strain(self, connection: sa.Connection) -> strain.ServerLoad:
-        return strain.of_mysql(connection)
+    def server_load(self, connection: sa.Connection) -> load.ServerLoad:
+        return load.of_mysql(connection)
 
     def lag(self, connection: sa.Connection) -> float:
-        return strain.lag_of_mysql_replica(connection)
+        return load.lag_of_mysql_replica(connection)
 
     def database_name(self, connection: sa.Connection) -> str:
         return str(connection.scalar(sa.select(sa.func.database())))

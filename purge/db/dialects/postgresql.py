@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db.dialects import catalog, lists, strain
+from purge.db.dialects import catalog, lists, load
 from purge.db.dialects.base import (
     ABANDONED_SECONDS,
     KEEPALIVE_SECONDS,
@@ -131,11 +131,11 @@ class PostgreSQL(Dialect):
         refused = any(words in str(error) for words in _LOGIN_REFUSALS)
         return Fault.REFUSED_LOGIN if refused else Fault.DISCONNECTED
 
-    def strain(self, connection: sa.Connection) -> strain.ServerLoad:
-        return strain.of_postgresql(connection)
+    def server_load(self, connection: sa.Connection) -> load.ServerLoad:
+        return load.of_postgresql(connection)
 
     def lag(self, connection: sa.Connection) -> float:
-        return strain.lag_of_postgresql_standbys(connection)
+        return load.lag_of_postgresql_standbys(connection)
 
     def database_name(self, connection: sa.Connection) -> str:
         return str(connection.scalar(sa.select(sa.func.current_database())))
@@ -150,6 +150,11 @@ class PostgreSQL(Dialect):
             local = sa.func.timezone(self._zone, column)
             return (column <= moment) & (local <= moment.replace(tzinfo=None))
         return super().at_or_before(column, moment)
+
+    def comparable(self, column: Expression, other: Expression) -> Expression:
+        # The server refuses to choose between two collations that are both declared.
+        ours, theirs = (getattr(it.type, "collation", None) for it in (column, other))
+        return column.collate(theirs) if ours and theirs and ours != theirs else column
 
     def one_of(self, columns: Sequence[Expression], values: list[Values]) -> Condition:
         arrays = [

@@ -7,7 +7,13 @@ from collections.abc import Callable, Sequence
 import sqlalchemy as sa
 
 from purge.db import batching, keys
-from purge.db.connection.session import Conflict, NotCopied, Session, TooLarge
+from purge.db.connection.session import (
+    Conflict,
+    NotCopied,
+    ReferredTo,
+    Session,
+    TooLarge,
+)
 from purge.db.dialects.base import Values
 from purge.db.engine.collector import RowSnapshot
 from purge.db.engine.row_graph import Node
@@ -43,7 +49,7 @@ class OrderedDelete:
         self._owners_first = [it for group in self._plan.groups[::-1] for it in group]
         #: The tables with rows that stay because a hook could not copy their family.
         self.uncopied: set[str] = set()
-        #: For each table, why its first few families could not be copied.
+        #: For each table, why its first few families had to stay.
         self._warnings: dict[str, list[str]] = collections.defaultdict(list)
 
     def run(self, report: Report) -> None:
@@ -102,14 +108,18 @@ class OrderedDelete:
         if isinstance(error, TooLarge):
             # The limit is now lower, so this time the unit is deleted in steps.
             self._delete([unit])
-        elif isinstance(error, NotCopied):
-            self._schedule.postpone(unit.roots, Reason.NOT_COPIED)
-            (root,) = self._schedule.nodes(unit.roots[:1])
-            row = error.row or f"{root.table} ({keys.describe(self._key(root))})"
-            if len(warnings := self._warnings[root.table]) < _KEYS_TO_NAME:
-                warnings.append(f"a row of {row} stays, with its family: {error}")
-        else:
-            self._schedule.postpone(unit.roots, Reason.BUSY)
+            return
+        is_uncopied = isinstance(error, NotCopied)
+        self._schedule.postpone(
+            unit.roots, Reason.NOT_COPIED if is_uncopied else Reason.BUSY
+        )
+        (root,) = self._schedule.nodes(unit.roots[:1])
+        warnings = self._warnings[root.table]
+        # A foreign key that refuses may be one that the account cannot see.
+        if isinstance(error, NotCopied | ReferredTo) and len(warnings) < _KEYS_TO_NAME:
+            named = f"{root.table} ({keys.describe(self._key(root))})"
+            row = getattr(error, "row", None) or named
+            warnings.append(f"a row of {row} stays, with its family: {error}")
 
     def _commit(
         self,

@@ -15,7 +15,7 @@ from sqlalchemy.dialects.mysql import pymysql
 
 from purge.db import api
 from purge.db.connection import urls
-from purge.db.dialects import mysql, strain
+from purge.db.dialects import load, mysql
 from purge.testing import rows
 from purge.tests.functional import test_round_trip
 from purge.tests.support import base, build, random_schema
@@ -68,7 +68,7 @@ class TestLoad(base.DatabaseTestCase):
         # Other tests share the server, so wait for a quiet moment.
         deadline = time.monotonic() + 120
         with self.engine.connect() as connection:
-            while strain.of_mysql(connection).running:
+            while load.of_mysql(connection).running:
                 self.assertLess(time.monotonic(), deadline, "it was never idle")
                 time.sleep(0.01)
 

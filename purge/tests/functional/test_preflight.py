@@ -87,22 +87,42 @@ class Case(SketchTestCase):
 
 
 class TestEveryBackend(Case):
-    def trigger(self, statement):
+    def trigger(self, statement, event="DELETE ON p", name="tidy"):
+        action = f"BEGIN {statement}; END"
         if self.backend == "postgresql":
+            action = f"EXECUTE FUNCTION {name}()"
             self.execute(
-                "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql"
+                f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql"
                 f" AS $$ BEGIN {statement}; RETURN OLD; END $$"
             )
-        action = "EXECUTE FUNCTION f()" if self.backend == "postgresql" else None
-        self.execute(
-            "CREATE TRIGGER tidy AFTER DELETE ON p FOR EACH ROW "
-            + (action or f"BEGIN {statement}; END")
-        )
+        self.execute(f"CREATE TRIGGER {name} AFTER {event} FOR EACH ROW {action}")
+
+    def test_a_trigger_that_fires_another(self):
+        self.parent()
+        self.child(key=None)
+        self.execute("CREATE TABLE log (id INT)")
+        self.trigger("DELETE FROM c", "INSERT ON log", "second")
+        self.trigger("INSERT INTO log VALUES (OLD.id)")
+
+        self.assert_left_alone("trigger tidy")
+
+    def test_no_row_is_updated_under_a_trigger_that_deletes(self):
+        self.parent()
+        self.child(key=None)
+        self.execute("CREATE TABLE log (id INT)", "INSERT INTO log VALUES (1)")
+        self.trigger("DELETE FROM log", "UPDATE ON c")
+
+        for link in part("c.p", "p.id"), reparent("c.p", "p.id"):
+            chosen = profile("c", "p", "other", links=[link])
+            report = api.repair(base.ADMIN, engine=self.engine, profile=chosen)
+            self.assertIn("UPDATE trigger tidy", str(report.warnings))
+            self.assert_held(profile=chosen)
+        self.assertEqual(1, self.count("log"))
 
     def test_a_trigger_that_cascades_by_hand(self):
         self.parent()
         self.child(key=None)
-        self.trigger("DELETE FROM c WHERE p = OLD.id")
+        self.trigger("DELETE /* the owner's rows */ FROM c WHERE p = OLD.id")
 
         self.assert_left_alone("trigger tidy")
         self.assertEqual(1, self.count("c"))
@@ -110,7 +130,7 @@ class TestEveryBackend(Case):
     def test_a_trigger_that_only_records_is_no_obstacle(self):
         self.parent()
         self.execute("CREATE TABLE log (action TEXT, id INT)")
-        self.trigger("INSERT INTO log VALUES ('delete', OLD.id)")
+        self.trigger("INSERT INTO log VALUES ('delete from p', OLD.id)")
 
         self.purge()
 
@@ -285,6 +305,49 @@ class TestMySQL(Case):
         with self.account(usual, f"GRANT SELECT ON {theirs}.* TO {{}}") as engine:
             self.assert_held(f"{theirs}.c", engine=engine)
 
+    def test_a_hidden_key_that_refuses_is_named(self):
+        ours, theirs = self.engine.url.database, f"{self.engine.url.database}_other"
+        self.parent()
+        self.execute(f"CREATE DATABASE {theirs}")
+        self.addCleanup(self.execute, f"DROP DATABASE {theirs}")
+        self.child(name=f"{theirs}.c", key=f"FOREIGN KEY (p) REFERENCES {ours}.p (id)")
+
+        with self.account(f"GRANT ALL ON {ours}.* TO {{}}") as engine:
+            report = self.purge(engine=engine)
+
+        self.assertIn("a foreign key constraint fails", report.warnings[-1])
+        self.assertEqual([1, 0], [*map(self.count, ["p", "other"])])
+
+    def test_a_table_that_cannot_be_opened_stops_only_what_it_refers_to(self):
+        self.parent()
+        self.execute(
+            "CREATE TABLE z (p INT) ENGINE=MyISAM",
+            "CREATE TABLE c (p INT) ENGINE=MERGE UNION=(z)",
+            "DROP TABLE z",
+        )
+
+        chosen = profile("p", "other", links=[holds("c.p", "p.id")])
+        self.assert_left_alone("cannot open it", profile=chosen)
+
+    def test_an_invisible_index_is_not_forced(self):
+        hidden = "IGNORED" if self.engine.dialect.is_mariadb else "INVISIBLE"
+        self.parent()
+        self.execute(
+            f"CREATE TABLE c (p INT, n INT, KEY a (p) {hidden}, KEY b (p, n),"
+            f" {CASCADE})",
+            "INSERT INTO c VALUES (1, 1)",
+        )
+
+        self.assertEqual(3, self.purge().total)
+
+    def test_a_key_that_is_not_text_is_named(self):
+        self.parent("VARCHAR(9) CHARACTER SET utf8mb3", "x'61EDA0BD'")
+        self.child("VARCHAR(9) CHARACTER SET utf8mb3", "NULL")
+
+        error = self.assertRaises(exception.DatabaseError, self.purge)
+
+        self.assertIn("a key has bytes that are not text", str(error))
+
     def test_the_usual_grants_give_no_warning(self):
         grant = f"GRANT ALL ON {self.engine.url.database}.* TO {{}}"
         with self.account(grant) as engine:
@@ -434,6 +497,24 @@ class TestPostgreSQL(Case):
         self.child("VARCHAR(9)", "'abc'")
 
         self.assert_left_alone("one type and collation")
+
+    def test_a_decimal_key_and_a_whole_number(self):
+        self.parent("NUMERIC")
+        self.child()
+
+        self.assert_left_alone("one type and collation")
+
+    def test_a_key_that_is_an_array(self):
+        self.parent("INT[]", "'{1}'")
+        self.child("INT[]", "'{1}'")
+
+        self.assert_left_alone("is an array")
+
+    def test_keys_in_two_collations(self):
+        self.parent('TEXT COLLATE "C"', "'a'")
+        self.child('TEXT COLLATE "POSIX"', "'a'")
+
+        self.assert_held()
 
     def test_keys_of_two_sizes_are_alike(self):
         self.execute("CREATE DOMAIN number AS SMALLINT")

@@ -1,0 +1,135 @@
+"""Opens Nova's API database and its cells, from the configuration."""
+
+import concurrent.futures
+import contextlib
+
+import sqlalchemy as sa
+
+from purge.cmd import connection, targets
+from purge.cmd.config import Configuration
+from purge.cmd.targets import ApiDatabaseDown, NoApiDatabase, Outcome, Target
+from purge.db.nova import cells
+from purge.db.nova.cells import Cell, CellRows, Cloud
+from purge.exception import DatabaseError, InvalidInput, PurgeError
+
+
+def cloud_of(
+    url: sa.URL, configuration: Configuration, stack: contextlib.ExitStack
+) -> Cloud | None:
+    """Return the cloud of one database, or None if no API database is configured."""
+    if (api := _open_api(configuration, stack)) is None:
+        return None
+    # Filled from --connection itself, a template could match any database.
+    cell = cells.by_template(api[1], url, _template_source(None, configuration))
+    return Cloud(api[0], cell.id if cell else None)
+
+
+def not_covered(engine: sa.Engine, configuration: Configuration) -> str | None:
+    """Return the warning for a command that has worked on one cell of several."""
+    try:
+        with contextlib.ExitStack() as stack:
+            if (cloud := cloud_of(engine.url, configuration, stack)) is None:
+                return None
+            api, rows = cells.ApiDatabase(cloud.api_engine, stack), _rows(engine, stack)
+            cell = api.identify(engine.url, rows, cloud.cell_id)
+            return cells.not_covered(api.cells, cell) if rows.is_a_cell else None
+    except PurgeError as error:
+        return f"there may be other cells, which the run does not cover ({error})"
+
+
+def open_all(
+    given: str | None,
+    configuration: Configuration,
+    connections: int,
+    stack: contextlib.ExitStack,
+) -> list[Outcome[Target]]:
+    """Open each cell that the API database lists. One that fails has its error.
+
+    :raises InvalidInput: If two cells lead to the same database.
+    """
+    api_engine, listed = _listed_cells(configuration, stack)
+    rows: dict[Cell, CellRows] = {}
+    first_with: dict[object, Cell] = {}
+    fingerprints: dict[Cell, object] = {}
+
+    def open_cell(cell: Cell) -> sa.Engine:
+        source = _template_source(given, configuration)
+        if source is None and cell.is_template:
+            # This raises the cause, if the connection is set but cannot be read.
+            if configuration.get("database", "connection"):
+                connection.find_url(None, configuration)
+            raise InvalidInput(
+                "its URL is a template; set [database] connection to fill it from"
+            )
+        url = connection.cell_url(cell.url_text(source), configuration)
+        engine = stack.enter_context(connection.opened(url, connections + 1))
+        found = _rows(engine, stack)
+        fingerprints[cell], rows[cell] = found.fingerprint(), found
+        return engine
+
+    def attempt(cell: Cell) -> Outcome[sa.Engine]:
+        return targets.attempt(cell, lambda: open_cell(cell))
+
+    with concurrent.futures.ThreadPoolExecutor(targets.AT_ONCE) as pool:
+        engines = list(pool.map(attempt, listed))
+    opened: list[Outcome[Target]] = []
+    for cell, engine in zip(listed, engines, strict=True):
+        fingerprint = fingerprints.get(cell)
+        if fingerprint and first_with.setdefault(fingerprint, cell) != cell:
+            raise InvalidInput(
+                f"cells {first_with[fingerprint]} and {cell} lead to the same database;"
+                " run this where each URL in cell_mappings is right, which for a"
+                " template is the API's host, or delete the duplicate mapping"
+            )
+        others = {other: rows.get(other) for other in listed if other != cell}
+        cloud = Cloud(api_engine, cell.id, others)
+        target = None if engine.value is None else Target(engine.value, cloud, cell)
+        opened.append(Outcome(cell, target, engine.error))
+    return opened
+
+
+def _rows(engine: sa.Engine, stack: contextlib.ExitStack) -> CellRows:
+    shared = cells.SharedConnection(engine, stack)
+    return CellRows(shared, shared.dialect)
+
+
+def _template_source(given: str | None, configuration: Configuration) -> sa.URL | None:
+    """Return the URL that fills templates: the service's own, if it has one."""
+    for source in dict.fromkeys((None, given)):
+        with contextlib.suppress(InvalidInput):
+            return connection.find_url(source, configuration)
+    return None
+
+
+def _open_api(
+    configuration: Configuration, stack: contextlib.ExitStack
+) -> tuple[sa.Engine, list[Cell]] | None:
+    try:
+        with cells.blaming_the_api_database():
+            url = connection.find_api_url(configuration)
+            if url is None:
+                return None
+            engine = stack.enter_context(connection.opened(url, targets.AT_ONCE))
+        with contextlib.ExitStack() as reading:
+            return engine, cells.ApiDatabase(engine, reading).cells
+    except InvalidInput as error:
+        raise NoApiDatabase(str(error)) from error
+    except DatabaseError as error:
+        raise ApiDatabaseDown(str(error)) from error
+
+
+def _listed_cells(
+    configuration: Configuration, stack: contextlib.ExitStack
+) -> tuple[sa.Engine, list[Cell]]:
+    api = _open_api(configuration, stack)
+    if api is None:
+        raise NoApiDatabase(
+            "--all-cells reads the cells from [api_database] connection, which is"
+            " not set; name the configuration file that has it"
+        )
+    if not api[1]:
+        raise NoApiDatabase(
+            "[api_database] lists no cell; check its connection, or leave out"
+            " --all-cells"
+        )
+    return api
