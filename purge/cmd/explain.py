@@ -10,7 +10,7 @@ from purge.cmd.config import Configuration
 from purge.cmd.text import plural
 
 if TYPE_CHECKING:
-    from purge.db.diagnostics.explanation import Cause, Explanation
+    from purge.db.diagnostics.results import Cause, Explanation
 
 #: What leads to a branch, to the last branch, and past a branch.
 _GUIDES = ("├─ ", "└─ ", "│  ")

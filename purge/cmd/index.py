@@ -10,7 +10,7 @@ from purge.cmd.config import Configuration
 from purge.exception import DatabaseError
 
 if TYPE_CHECKING:
-    from purge.db.indexes.indexes import IndexChange
+    from purge.db.indexes import IndexChange
 
 _DESCRIPTION = """\
 List, as SQL, the indexes that a purge needs and the schema lacks. Without them it

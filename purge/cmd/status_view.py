@@ -8,7 +8,7 @@ from purge.cmd import output, targets
 from purge.cmd.targets import Outcome
 from purge.cmd.text import plural, some
 from purge.db import arguments
-from purge.db.diagnostics.status import Status, TableStatus
+from purge.db.diagnostics.results import Status, TableStatus
 
 _BAR_WIDTH = 40
 _UNITS = ("B", "KiB", "MiB", "GiB", "TiB")

@@ -8,13 +8,13 @@ import sqlalchemy as sa
 
 from purge.db import jobs
 from purge.db.archive import purging
-from purge.db.diagnostics.explaining import explain
-from purge.db.diagnostics.summing import status
-from purge.db.indexes.indexes import create_indexes, drop_indexes, missing_indexes
+from purge.db.diagnostics.explain import explain
+from purge.db.diagnostics.status import status
+from purge.db.indexes import create_indexes, drop_indexes, missing_indexes
 from purge.db.nova.cells import Cloud
 from purge.db.request import Request, Selection
 from purge.db.restore.calls import restore, restore_export
-from purge.db.soft_delete.repairing import repair
+from purge.db.soft_delete.repair import repair
 from purge.db.soft_delete.soft_deletion import read_parts, soft_delete, undelete
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource

@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 from alembic import op
 
-from purge.db import dialects
+from purge.db import dialects, indexes
 from purge.db.dialects import indexing
-from purge.db.indexes import building
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery, missing_indexes, reflection
@@ -21,7 +20,12 @@ __all__ = ["create_index", "create_missing_indexes", "drop_index"]
 
 
 def create_missing_indexes(profile: ProfileSource | None = None) -> None:
-    """Build each index that a purge needs and the schema, at this point, lacks."""
+    """Build each index that a purge needs and the schema, at this point, lacks.
+
+    :param profile: A profile's name, module or path. By default it is recognised.
+    :raises InvalidInput: For a bad profile, or if alembic was given ``--sql``.
+    :raises DatabaseError: If an index could not be built.
+    """
     _require_connection()
     connection = op.get_bind()
     url = connection.engine.url
@@ -33,28 +37,34 @@ def create_missing_indexes(profile: ProfileSource | None = None) -> None:
 
     schema = dialects.for_url(url).read_schema(connection)
     chosen = None if profile is None else load_profile(profile)
-    graph = discovery.graph_of(building.without(schema, does_not_count), chosen)
-    for need in missing_indexes.find(graph):
+    graph = discovery.graph_of(indexes.without(schema, does_not_count), chosen)
+    for need in missing_indexes.find_missing(graph):
         if need.table.sql.schema is None:
             _change(need.table, need.columns, wanted=True)
 
 
 def create_index(table: str, columns: Sequence[str]) -> None:
-    """Build one index without blocking writers, unless it is there and works."""
+    """Build one index without blocking writers, unless it is there and works.
+
+    :param table: The table's name.
+    :param columns: The names of the index's columns, in order.
+    :raises InvalidInput: If there are no such columns, or alembic was given ``--sql``.
+    :raises DatabaseError: If the server refused the change.
+    """
     _change(*_look_up(table, columns), wanted=True)
 
 
 def drop_index(table: str, columns: Sequence[str]) -> None:
-    """Undo ``create_index``."""
+    """Undo ``create_index``, which has the same arguments and errors."""
     _change(*_look_up(table, columns), wanted=False)
 
 
 def _change(table: Table, columns: Columns, *, wanted: bool) -> None:
     name = missing_indexes.conventional_name(table.name, columns)
-    building.apply(op.get_bind(), building.Change(table, name, columns, wanted))
+    indexes.apply(op.get_bind(), indexes.Change(table, name, columns, wanted))
     if wanted:
         replaced = missing_indexes.own_name(table.name, columns)
-        building.apply(op.get_bind(), building.Change(table, replaced, columns, False))
+        indexes.apply(op.get_bind(), indexes.Change(table, replaced, columns, False))
 
 
 def _look_up(name: str, columns: Sequence[str]) -> tuple[Table, Columns]:

@@ -1,6 +1,7 @@
 """Tables as statements name them: aliases, joins and lists of keys."""
 
 import dataclasses
+import datetime
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, TypeVar
 
@@ -9,13 +10,16 @@ import sqlalchemy as sa
 from purge.db.dialects.base import Dialect, Query, Values
 from purge.schema.graph import Link
 from purge.schema.policy import TablePolicy
-from purge.schema.predicates import Condition, Expression
+from purge.schema.predicates import Condition, Expression, unless
 from purge.schema.tables import Columns, Table
 
 T = TypeVar("T")
 
 # Rows without a key are matched one by one with OR, and parsers limit its depth.
 _KEYLESS_ROWS_IN_A_STATEMENT = 200
+# Python can hold these dates in any time zone. PostgreSQL's dates go far beyond them.
+_EARLIEST = datetime.datetime(1, 1, 2, tzinfo=datetime.UTC)
+_LATEST = datetime.datetime(9999, 12, 31, tzinfo=datetime.UTC)
 
 
 def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:
@@ -56,9 +60,38 @@ class TableRef:
         return [self.dialect.exact(it).label(None) for it in self.columns(names)]
 
     def deletion_date(self) -> Expression:
-        """Return the date of deletion to select, as the database stores it."""
-        date = self.policy.date(self)
-        return self.dialect.exact(date).label(None) if self.policy.dates else date
+        """Return the date of deletion to select, for ``as_moment`` to read.
+
+        A date that Python cannot hold is read as the nearest one that it can.
+        """
+        date, dialect = self.policy.date(self), self.dialect
+        if not self.policy.dates:
+            return date
+        stored = self.table.columns[self.policy.dates[0]].stored
+        earliest, latest = (
+            sa.literal(stored(it), date.type) for it in (_EARLIEST, _LATEST)
+        )
+        nearest = sa.case(
+            (unless(dialect.has_date(date)), sa.null()),
+            (dialect.at_or_before(date, _EARLIEST), earliest),
+            (~dialect.at_or_before(date, _LATEST), latest),
+            else_=date,
+        )
+        return dialect.exact(nearest).label(None)
+
+    def is_dated(self, moment: datetime.datetime) -> Condition:
+        """Match the rows whose ``deletion_date`` is this moment."""
+        # "=" would not do, since SQLite keeps one moment in several spellings.
+        at_most = self.dialect.at_or_before(self.policy.date(self), moment)
+        at_least = ~self.is_dated_before(moment)
+        return at_least if moment >= _LATEST else at_least & at_most
+
+    def is_dated_before(self, moment: datetime.datetime) -> Condition:
+        """Match the rows whose ``deletion_date`` is earlier than this moment."""
+        if moment <= _EARLIEST:
+            return sa.false()
+        just_before = moment - datetime.timedelta.resolution
+        return self.dialect.at_or_before(self.policy.date(self), just_before)
 
     def refers_to(self, parent: "TableRef", link: Link) -> Condition:
         """Return the condition that joins these rows to their parents by a link."""

@@ -1,4 +1,4 @@
-"""Which indexes a schema lacks, and what they are called. Pure: no SQL and no I/O."""
+"""Which indexes a schema lacks, and what they are called. There is no SQL or I/O."""
 
 import dataclasses
 import hashlib
@@ -14,7 +14,7 @@ _EXAMPLES = 3
 
 
 @dataclasses.dataclass
-class Need:
+class MissingIndex:
     """An index that is missing, and the links that would use it."""
 
     table: Table
@@ -26,20 +26,20 @@ class Need:
         return table is self.table and planned.index_on(columns) is not None
 
 
-def find(graph: Graph, *, shadows: bool = False) -> list[Need]:
+def find_missing(graph: Graph, *, shadows: bool = False) -> list[MissingIndex]:
     """Return the fewest indexes with which no link to a listed table needs a scan."""
     links = [link for link in graph.links if link.parent in graph.listed]
     lookups = [(graph.tables[link.child], link.columns, link) for link in links]
     if shadows:
         lookups += _shadow_lookups(graph, links)
-    needs: list[Need] = []
-    # The widest first, since its index may serve a narrower link too.
+    needs: list[MissingIndex] = []
+    # The widest comes first, since its index may serve a narrower link too.
     for table, columns, link in sorted(lookups, key=lambda it: -len(it[1])):
         if table.index_on(columns) is not None:
             continue
         shared = next((need for need in needs if need.serves(table, columns)), None)
         if shared is None:
-            needs.append(Need(table, columns, [link]))
+            needs.append(MissingIndex(table, columns, [link]))
         else:
             shared.links.append(link)
     return sorted(needs, key=lambda need: (need.table.name, need.columns))
@@ -49,7 +49,7 @@ def warnings_for(graph: Graph) -> Iterator[str]:
     """Warn of foreign keys that have no index. MySQL allows none such."""
     keys = [
         f"{need.table.name}.{','.join(need.columns)}"
-        for need in find(graph)
+        for need in find_missing(graph)
         if any(link.foreign_key for link in need.links)
     ]
     if keys:

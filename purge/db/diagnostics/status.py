@@ -1,133 +1,118 @@
-"""A database's rows by state and age, as data."""
+"""Counts each table's rows by state and age, beside the engine's own dry run."""
 
-import dataclasses
 import datetime
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable
 from typing import Any
 
-from purge.db.diagnostics.states import STATES
-from purge.metrics import Metric, Sample
+import sqlalchemy as sa
 
-#: The days at which one age bracket of the backlog ends, and the next begins.
-AGE_LIMITS = (1, 7, 30, 90, 365)
-BRACKETS = (
-    *(f"{low}-{high}" for low, high in zip((0, *AGE_LIMITS), AGE_LIMITS, strict=False)),
-    f"{AGE_LIMITS[-1]}+",
-)
-
-
-@dataclasses.dataclass
-class TableStatus:
-    """Each row is in one of the six states, from ``live`` to ``unflagged``."""
-
-    rows: int = 0
-    live: int = 0
-    recent: int = 0
-    expired: int = 0
-    #: Would be expired, but for a KEEP_ROWS rule.
-    kept: int = 0
-    undated: int = 0
-    unflagged: int = 0
-    #: What a purge would remove now, parts included.
-    purgeable: int = 0
-    #: The expired rows that a purge would leave, because other rows stay.
-    held: int = 0
-    held_by: dict[str, int] = dataclasses.field(default_factory=dict)
-    #: The held rows that a repair would free.
-    repairable: int = 0
-    #: With its indexes, as the server reports it; None if it cannot.
-    size_bytes: int | None = None
-    oldest_deletion: datetime.datetime | None = None
-    #: The flagged, dated rows by days since their deletion.
-    backlog: dict[str, int] = dataclasses.field(
-        default_factory=lambda: dict.fromkeys(BRACKETS, 0)
-    )
-    #: Why a purge leaves the table alone, if it does.
-    skipped: str | None = None
-
-    def add(self, other: "TableStatus") -> None:
-        for name in ("rows", *STATES, "purgeable", "held", "repairable"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        for ours, theirs in (
-            (self.held_by, other.held_by),
-            (self.backlog, other.backlog),
-        ):
-            for name, count in theirs.items():
-                ours[name] = ours.get(name, 0) + count
-        if other.size_bytes is not None:
-            self.size_bytes = (self.size_bytes or 0) + other.size_bytes
-        dates = filter(None, (self.oldest_deletion, other.oldest_deletion))
-        self.oldest_deletion = min(dates, default=None)
-
-    def as_dict(self) -> dict[str, Any]:
-        oldest = self.oldest_deletion and self.oldest_deletion.isoformat()
-        return {**dataclasses.asdict(self), "oldest_deletion": oldest}
+from purge.db.conditions import Conditions
+from purge.db.diagnostics.results import AGE_LIMITS, BRACKETS, Status, TableStatus
+from purge.db.dialects import sizes
+from purge.db.engine.run import Run
+from purge.db.plan import Plan
+from purge.db.request import Request
+from purge.db.scan import KeysetScan
+from purge.db.sql import TableRef
+from purge.profiles.definition import VERSION_TABLES
+from purge.profiles.loading import ProfileSource
+from purge.report import Progress
+from purge.schema.columns import as_moment
+from purge.schema.predicates import Condition, count_of, unless
 
 
-@dataclasses.dataclass
-class Status:
-    cutoff: datetime.datetime
-    profile: str = ""
-    tables: dict[str, TableStatus] = dataclasses.field(default_factory=dict)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    seconds: float = 0.0
+def status(
+    context: Any,
+    age_in_days: float = 30,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> Status:
+    """Return each table's rows by state and age, and what a purge would do to them.
 
-    @property
-    def totals(self) -> TableStatus:
-        """The sum of the tables that a purge works on."""
-        totals = TableStatus()
-        for table in self.tables.values():
-            if table.skipped is None:
-                totals.add(table)
-        return totals
+    It only reads, a range of keys at a time. The other arguments and the errors are
+    those of ``purge_deleted_rows``.
 
-    def as_dict(self) -> dict[str, Any]:
-        """Return the status as ``--format json`` prints it."""
-        return {
-            "cutoff": self.cutoff.isoformat(),
-            "profile": self.profile,
-            "warnings": self.warnings,
-            "seconds": self.seconds,
-            "totals": self.totals.as_dict(),
-            "tables": {name: table.as_dict() for name, table in self.tables.items()},
-        }
-
-    def metrics(self, labels: Mapping[str, str] | None = None) -> list[Metric]:
-        """Return the status for ``purge.metrics.render``, with these labels added."""
-        common = {"profile": self.profile, **(labels or {})}
-        samples: dict[str, list[Sample]] = {name: [] for name in _METRICS}
-        samples["purge_status_cutoff_timestamp_seconds"] = [
-            (common, self.cutoff.timestamp())
-        ]
-        samples["purge_status_duration_seconds"] = [(common, self.seconds)]
-        for name, table in self.tables.items():
-            for metric, more, value in _figures(table):
-                if value is not None:
-                    samples[metric].append(({**common, "table": name, **more}, value))
-        return [Metric(name, help_, samples[name]) for name, help_ in _METRICS.items()]
+    :param age_in_days: The age at which a deleted row counts as expired.
+    :returns: The figures of each table, and their totals.
+    """
+    run = Run(context, Request.of({**locals(), "dry_run": True}))
+    result, report = Status(run.request.cutoff), run.report
+    now = result.cutoff + datetime.timedelta(days=float(age_in_days))
+    with run.reporting():
+        plan = run.select(run.open()).plan
+        size_of = run.session.read(sizes.table_sizes)
+        for name, table in sorted(plan.tables.items()):
+            is_ours = table.sql.schema is None and name not in VERSION_TABLES
+            if is_ours or name in report.tables:
+                counted = TableStatus() if table.hides_rows else _count(run, name, now)
+                counted.size_bytes = size_of.get(name)
+                counted.skipped = why_skipped(plan, name)
+                result.tables[name] = counted
+        run.delete()
+    result.profile, result.warnings = report.profile, report.warnings
+    result.seconds = report.seconds
+    for name, found in report.tables.items():
+        counted = result.tables[name]
+        counted.purgeable, counted.repairable = found.purged, found.repairable
+        counted.held, counted.held_by = found.held, found.held_by
+    return result
 
 
-_METRICS = {
-    "purge_table_rows": "Rows in each state.",
-    "purge_table_purgeable_rows": "Rows that a purge would remove now.",
-    "purge_table_held_rows": "Expired rows that other rows keep from going.",
-    "purge_table_repairable_rows": "Held rows that a repair would free.",
-    "purge_table_size_bytes": "Room taken, with indexes.",
-    "purge_table_oldest_deletion_timestamp_seconds": "The earliest deleted_at.",
-    "purge_backlog_rows": "Soft-deleted rows by days since their deletion.",
-    "purge_status_cutoff_timestamp_seconds": "Rows deleted up to then are expired.",
-    "purge_status_duration_seconds": "How long these figures took to gather.",
-}
+def states(conditions: Conditions, rows: TableRef) -> dict[str, Condition]:
+    """Return a condition for each state that is possible. A row meets exactly one."""
+    live = rows.policy.is_live(rows)
+    if not rows.policy.has_mark:
+        return {"unflagged": live}
+    undated = rows.policy.is_undated(rows)
+    return {
+        "live": live,
+        "recent": rows.policy.is_deleted(rows)
+        & unless(conditions.past_cutoff(rows) | undated),
+        "expired": conditions.expired(rows),
+        "kept": conditions.kept(rows),
+        "undated": undated,
+    }
 
 
-def _figures(table: TableStatus) -> list[tuple[str, dict[str, str], float | None]]:
-    oldest = table.oldest_deletion.timestamp() if table.oldest_deletion else None
-    return [
-        *(("purge_table_rows", {"state": it}, getattr(table, it)) for it in STATES),
-        ("purge_table_purgeable_rows", {}, table.purgeable),
-        ("purge_table_held_rows", {}, table.held),
-        ("purge_table_repairable_rows", {}, table.repairable),
-        ("purge_table_size_bytes", {}, table.size_bytes),
-        ("purge_table_oldest_deletion_timestamp_seconds", {}, oldest),
-        *(("purge_backlog_rows", {"age_days": k}, n) for k, n in table.backlog.items()),
-    ]
+def why_skipped(plan: Plan, table: str) -> str | None:
+    """Return why a purge leaves a whole table alone, if it does."""
+    profile = plan.graph.profile
+    if table in plan.purgeable:
+        return None
+    if hazard := plan.graph.unsafe.get(table):
+        return f"not safe to purge: {hazard}"
+    if table in plan.graph.listed:
+        return f"purged only with --table {table}: {profile.on_request[table]}"
+    if reason := profile.exemption(table):
+        return f"exempt: {reason}"
+    return f"not listed in profile {profile.name}"
+
+
+def _count(run: Run, name: str, now: datetime.datetime) -> TableStatus:
+    rows = run.scope.table(name)
+    by_state = states(run.scope.conditions, rows)
+    figures = [count_of(condition) for condition in by_state.values()]
+    if rows.policy.can_expire:
+        dated = rows.policy.is_deleted(rows) & unless(by_state["undated"])
+        limits = (now - datetime.timedelta(days=days) for days in AGE_LIMITS)
+        older = (rows.policy.deleted_by(rows, limit) for limit in limits)
+        figures.append(sa.func.min(sa.case((dated, rows.deletion_date()))))
+        figures += map(count_of, (dated, *older))
+    query = sa.select(*figures).select_from(rows.sql)
+
+    total, scan = TableStatus(), KeysetScan(rows)
+    while key_range := scan.next(run.session):
+        run.control.tell("counting", name)
+        (row,) = run.session.rows(query.where(key_range.contains(rows)))
+        counts = dict(zip(by_state, row, strict=False))
+        found = TableStatus(rows=sum(counts.values()), **counts)
+        if rows.policy.can_expire:
+            oldest, *at_least = row[len(by_state) :]
+            found.oldest_deletion = as_moment(oldest)
+            steps = (a - b for a, b in itertools.pairwise([*at_least, 0]))
+            found.backlog = dict(zip(BRACKETS, steps, strict=True))
+        total.add(found)
+    return total

@@ -58,7 +58,7 @@ class Indexer:
         return DropIndex(self._index(table, name, on))
 
     def _index(self, table: sa.Table, name: str, on: Columns) -> sa.Index:
-        # On a copy, since an index adds itself to its table.
+        # The table is copied, since an index adds itself to its table.
         columns = [sa.Column(column, table.c[column].type) for column in on]
         sa.Table(table.name, sa.MetaData(), *columns, schema=table.schema)
         return sa.Index(name, *columns, **self._options)

@@ -1,4 +1,4 @@
-"""How much room each table takes, indexes included, as the server reports it."""
+"""The size of each table, indexes included, as the server reports it."""
 
 import sqlalchemy as sa
 
@@ -6,7 +6,7 @@ _MYSQL = sa.text(
     "SELECT table_name, data_length + index_length FROM information_schema.tables"
     " WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE'"
 )
-# A partitioned table has no room of its own.
+# A partitioned table has no size of its own.
 _POSTGRESQL = sa.text(
     "SELECT c.relname, coalesce("
     " (SELECT sum(pg_total_relation_size(relid)) FROM pg_partition_tree(c.oid)),"

@@ -3,19 +3,22 @@
 import collections
 import contextlib
 import datetime
+import functools
 import weakref
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
 from sqlalchemy.sql import visitors
 
-from purge.db import dialects
+from purge.db import dialects, keys, opening
 from purge.db.conditions import Scope
 from purge.db.connection import faults
-from purge.db.dialects import flagging
+from purge.db.dialects import savepoints
+from purge.db.dialects.base import Query
 from purge.db.plan import Plan
-from purge.db.sql import chunks
+from purge.db.sql import TableRef, chunks
+from purge.db.traversal import Subset
 from purge.exception import InvalidInput
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery
@@ -28,41 +31,50 @@ _OBJECTS_IN_A_STATEMENT = 500
 # Reflecting MySQL leaves this option on, and with it oslo.db translates no error.
 _MUTE_ERRORS = "skip_user_error_events"
 
-#: By pool, so that ``engine.dispose()`` forgets them.
-_known_rules: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Scope]]] = (
+#: They are kept by pool, so that ``engine.dispose()`` forgets them.
+_known_scopes: weakref.WeakKeyDictionary[sa.Pool, list[tuple[object, Scope]]] = (
     weakref.WeakKeyDictionary()
 )
 
 
 class Caller:
-    def __init__(self, transaction: Any, owner: object, key: object) -> None:
+    def __init__(
+        self,
+        transaction: Any,
+        owner: object,
+        key: object,
+        profile: ProfileSource | None,
+    ) -> None:
         from sqlalchemy import orm
 
-        self.mapper = mapper_of(owner)
-        self.table = table_name(owner)
+        self._mapper = mapper_of(owner)
+        self._table = _table_name(owner)
+        self._profile = profile
         if isinstance(transaction, orm.scoped_session):
             transaction = transaction()
         if not isinstance(transaction, orm.Session | sa.Connection):
             transaction = _opened_by(transaction)
-        self.session = transaction if isinstance(transaction, orm.Session) else None
-        if self.session is not None:
-            self.session.flush()
-            transaction = self.session.connection({"mapper": self.mapper})
+        self._session = transaction if isinstance(transaction, orm.Session) else None
+        if self._session is not None:
+            self._session.flush()
+            transaction = self._session.connection({"mapper": self._mapper})
         self.connection: sa.Connection = transaction
-        self.key = _key_of(owner) if key is None else key
+        self._key = _key_of(owner) if key is None else key
         #: The object that names the row, if it is not one of the session's own.
-        self._stranger = (
+        self._detached = (
             owner
             if isinstance(sa.inspect(owner, raiseerr=False), orm.InstanceState)
-            and (self.session is None or owner not in self.session)
+            and (self._session is None or owner not in self._session)
             else None
         )
 
-    def scope(self, profile: ProfileSource | None) -> Scope:
-        """Return the schema's scope, which are read once for each engine."""
-        known = _known_rules.setdefault(self.connection.engine.pool, [])
+    @functools.cached_property
+    def scope(self) -> Scope:
+        """The tables and links. The schema is read once for each engine."""
+        profile = self._profile
+        known = _known_scopes.setdefault(self.connection.engine.pool, [])
         for source, scope in known:
-            if source == profile and self.table in scope.plan.tables:
+            if source == profile and self._table in scope.plan.tables:
                 return scope
         chosen = None if profile is None else load_profile(profile)
         dialect = dialects.for_url(self.connection.engine.url)
@@ -75,9 +87,24 @@ class Caller:
         known[:] = [(profile, scope), *(it for it in known if it[0] != profile)]
         return scope
 
+    def table(self, subject: object) -> TableRef:
+        """Return the table that a name, a Table or a model stands for."""
+        tables = self.scope.plan.tables
+        return self.scope.table(keys.table_named(tables, _table_name(subject)).name)
+
+    def find_owner(self) -> Subset:
+        rows, execute = self.table(self._table), self.connection.execute
+        return Subset(rows, keys.one_row(lambda q: execute(q).all(), rows, self._key))
+
+    def lock(self, query: Query) -> Sequence[Any]:
+        """Return a query's rows, which stay locked until the transaction ends."""
+        return self.connection.execute(query.with_for_update()).all()
+
     def model_table(self, table: str) -> sa.Table | None:
         """Return a table as the caller's models declare it, if that is known."""
-        return self.mapper.registry.metadata.tables.get(table) if self.mapper else None
+        return (
+            self._mapper.registry.metadata.tables.get(table) if self._mapper else None
+        )
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -88,8 +115,7 @@ class Caller:
                 "the connection commits each statement, so a family could be left"
                 " half changed; pass one that is in a transaction"
             )
-        flagging.make_transaction_real(connection)
-        savepoint = connection.begin_nested()
+        savepoint = savepoints.begin(connection)
         try:
             yield
         except BaseException:
@@ -99,14 +125,15 @@ class Caller:
             raise
         savepoint.commit()
 
-    def refresh(self, tables: Mapping[str, Collection[str]]) -> None:
-        """Load the new flags into the objects at hand.
+    def refresh(self, changed: Collection[str]) -> None:
+        """Load the new flags of these tables into the objects at hand.
 
         Expiring them would not do: services read objects after the session closes.
         """
-        objects = list(self.session.identity_map.values()) if self.session else []
+        tables = {it: self.scope.plan.policies[it].mark_columns for it in changed}
+        objects = list(self._session.identity_map.values()) if self._session else []
         by_mapper = collections.defaultdict(list)
-        for it in objects if self._stranger is None else [*objects, self._stranger]:
+        for it in objects if self._detached is None else [*objects, self._detached]:
             by_mapper[sa.inspect(it).mapper].append(it)
         for mapper, group in by_mapper.items():
             for chunk in chunks(group, _OBJECTS_IN_A_STATEMENT):
@@ -115,12 +142,12 @@ class Caller:
             filtered = [r.key for r in mapper.relationships if _reads_flag(r, tables)]
             for it in group:
                 loaded = [name for name in filtered if name in sa.inspect(it).dict]
-                if loaded and self.session is not None and it is not self._stranger:
-                    self.session.refresh(it, loaded)
+                if loaded and self._session is not None and it is not self._detached:
+                    self._session.refresh(it, loaded)
 
     def load(self, model: Any, rows: list[dict[str, Any]]) -> list[Any]:
         """Return these rows as objects of the session, in the same order."""
-        if self.session is None:
+        if self._session is None:
             raise InvalidInput(
                 "objects need a Session; pass one, or name the part's table instead"
             )
@@ -129,7 +156,7 @@ class Caller:
         for chunk in chunks(rows, _OBJECTS_IN_A_STATEMENT):
             wanted = [tuple(row[column.name] for column in key) for row in chunk]
             query = sa.select(model).where(sa.tuple_(*key).in_(wanted)).order_by(*key)
-            objects += self.session.scalars(query).unique()
+            objects += self._session.scalars(query).unique()
         return objects
 
     def _refresh_flags(
@@ -166,7 +193,7 @@ def mapper_of(subject: object) -> "orm.Mapper[Any] | None":
     return getattr(sa.inspect(subject, raiseerr=False), "mapper", None)
 
 
-def table_name(subject: object) -> str:
+def _table_name(subject: object) -> str:
     """Return the table of a name, a Table, a model or an object of one."""
     if mapper := mapper_of(subject):
         flagged = (it for it in mapper.tables if FLAG_COLUMN in it.c)
@@ -191,8 +218,7 @@ def _key_of(owner: object) -> dict[str, object] | None:
 
 
 def _opened_by(context: object) -> object:
-    # This is where oslo.db's enginefacade keeps a context's open transaction.
-    opened = getattr(getattr(context, "_enginefacade_context", None), "current", None)
+    opened = opening.open_transaction(context)
     found = getattr(opened, "session", None) or getattr(opened, "connection", None)
     if found is None:
         raise InvalidInput(

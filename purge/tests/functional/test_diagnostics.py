@@ -182,7 +182,7 @@ class ExplainTest(storage.StorageTestCase):
         self.add_all("volumes", [{"id": f"other{n}"} for n in range(200)], age=90)
         self.add_all("snapshots", [{"id": n, "volume_id": "v"} for n in range(1, 201)])
         self.add_all("actions", [{"id": n, "volume_id": "v"} for n in range(1, 31)])
-        enough = "purge.db.diagnostics.inquiry._ENOUGH"
+        enough = "purge.db.diagnostics.causes._ENOUGH"
         for most, partial in (31, False), (30, True):
             self.useFixture(fixtures.MonkeyPatch(enough, most))
             found = self.explain("volumes", "v")

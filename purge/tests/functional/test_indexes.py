@@ -11,8 +11,7 @@ import sqlalchemy as sa
 from alembic import migration as alembic_migration
 from alembic import operations
 
-from purge.db import api, migration
-from purge.db.indexes import building
+from purge.db import api, indexes, migration
 from purge.exception import DatabaseError, InvalidInput, NotAuthorized
 from purge.profiles import holds
 from purge.schema import missing_indexes
@@ -206,7 +205,7 @@ class BesideWritersTest(IndexTestCase):
         self.fail("the build never waited")
 
     def test_others_write_while_it_waits_for_a_long_transaction(self):
-        self.patch(building, "_FIRST_PAUSE", 0.1)
+        self.patch(indexes, "_FIRST_PAUSE", 0.1)
         built = []
         builder = threading.Thread(target=lambda: built.extend(self.create()))
         with self.open_write() as long_transaction:

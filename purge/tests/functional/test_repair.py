@@ -93,7 +93,7 @@ class RepairTest(storage.StorageTestCase):
         self.assertEqual(LIVE, self.flags("specs")[109])
 
     def test_pages_of_a_table_without_a_key(self):
-        self.useFixture(fixtures.MonkeyPatch("purge.db.soft_delete.repairing._PAGE", 2))
+        self.useFixture(fixtures.MonkeyPatch("purge.db.soft_delete.repair._PAGE", 2))
         self.add_held_volumes(5)
         self.add_all("notes", [{"volume_id": f"v{n}"} for n in (1, 2, 2, 3, 4, 5)])
         for dry_run in True, False:

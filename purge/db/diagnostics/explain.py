@@ -1,0 +1,285 @@
+"""Says why one row is deleted or stays, as a tree of causes of bounded size."""
+
+import datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import arguments, keys, opening, traversal
+from purge.db.batching import Control
+from purge.db.conditions import Scope
+from purge.db.connection.session import Session
+from purge.db.diagnostics.causes import CauseGraph, solve_for
+from purge.db.diagnostics.results import Cause, Explanation
+from purge.db.diagnostics.status import states, why_skipped
+from purge.db.dialects.base import Query, Values
+from purge.db.engine.row_graph import Node
+from purge.db.plan import Plan
+from purge.db.soft_delete.repair import flaggable
+from purge.db.sql import TableRef
+from purge.db.traversal import Subset
+from purge.exception import InvalidInput
+from purge.profiles.loading import ProfileSource
+from purge.schema.columns import as_moment
+from purge.schema.graph import Link
+from purge.schema.predicates import Condition, Expression, truth, unless
+
+_EXAMPLES = 3
+_DEEPEST = 8
+#: Beyond this many rows, each gets one cause only.
+_MOST_ROWS = 30
+
+
+def explain(
+    context: Any,
+    table: str,
+    key: object,
+    age_in_days: float = 30,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+) -> Explanation:
+    """Say whether a purge at this age deletes a row, and why. It only reads.
+
+    The other arguments and errors are those of ``purge_deleted_rows``.
+
+    :param table: The row's table.
+    :param key: Its primary key, its unique ``uuid``, or a dict of its columns.
+    :param age_in_days: The age at which a deleted row counts as expired.
+    :returns: The answer, with a tree of the rows that decide it.
+    :raises RowNotFound: If there is no such row.
+    """
+    engine = opening.engine_for(context, engine)
+    cutoff = arguments.cutoff(age_in_days)
+    with (
+        opening.opened(engine, profile, cutoff, Control()) as (session, scope),
+        CauseGraph() as graph,
+    ):
+        rows = scope.table(keys.table_named(scope.plan.tables, str(table)).name)
+        for hazard in filter(lambda it: it.hides_rows, rows.table.hazards):
+            raise InvalidInput(f"no row of {rows.name} is deleted: {hazard}")
+        if not rows.identity:
+            raise InvalidInput(
+                f"table {rows.name!r} has no key, flag or link, so no purge touches"
+                " its rows; name a row of another table"
+            )
+        where = keys.one_row(session.rows, rows, key, rows.identity)
+        node, partial = solve_for(session, scope, graph, Subset(rows, where))
+        tree = _Tree(session, scope, graph, float(age_in_days)).build(node)
+        name = scope.plan.graph.profile.name
+        return Explanation(cutoff, name, graph.is_deletable(node), tree, partial)
+
+
+class _Tree:
+    def __init__(
+        self, session: Session, scope: Scope, graph: CauseGraph, age_in_days: float
+    ) -> None:
+        self._session = session
+        self._scope = scope
+        self._graph = graph
+        self._age = age_in_days
+        self._seen: set[int] = set()
+        self._rows = 0
+
+    def build(self, node: Node) -> Cause:
+        cause = self._read(node)
+        self._add_causes(node, cause, 0)
+        return cause
+
+    def _add_causes(self, node: Node, cause: Cause, depth: int) -> bool:
+        """Add a row's causes. Return False if they only lead to rows shown already."""
+        self._seen.add(node.id)
+        held, others, count = self._graph.causes(node, _EXAMPLES)
+        # A rule that keeps a row says more than the fate of its owner does.
+        if not held and (not others or cause.state == "kept"):
+            if self._graph.is_deletable(node):
+                cause.reason = "it was deleted before the cutoff, and nothing holds it"
+            else:
+                self._say_why_it_stays(cause)
+            if cause.state == "kept":
+                self._name_keep_rule(node, cause)
+            return True
+        if self._graph.has_blocker(node):
+            count += self._add_blockers(node, cause)
+        for other in others:
+            if cause.causes and (self._rows >= _MOST_ROWS or depth >= _DEEPEST):
+                break
+            if other.id not in self._seen:
+                self._add(node, cause, other, held, depth)
+        cause.more = max(0, count - len(cause.causes))
+        return bool(cause.causes)
+
+    def _add(
+        self, node: Node, cause: Cause, other: Node, held: bool, depth: int
+    ) -> None:
+        skipped = 0
+        while depth >= _DEEPEST and not self._graph.has_blocker(other):
+            # The first cause is always nearer to the end of the chain.
+            further_held, further, _ = self._graph.causes(other, 1)
+            if not further:
+                break
+            node, other, held, skipped = other, further[0], further_held, skipped + 1
+        below = self._read(other)
+        link = self._link(other, node) if held else self._link(node, other)
+        _relate(below, "holder" if held else "owner", link)
+        below.skipped = skipped
+        if other.id not in self._seen and self._add_causes(other, below, depth + 1):
+            cause.causes.append(below)
+
+    def _add_blockers(self, node: Node, cause: Cause) -> int:
+        """Add some of the referrers that are sure to stay, and count them all."""
+        scope, conditions, total = self._scope, self._scope.conditions, 0
+        for link in scope.plan.links_to(node.table):
+            if link.reparents:
+                continue
+            child, referrers = self._referrers(node, link)
+            staying = referrers.where(unless(conditions.may_be_deleted(child)))
+            ((count,),) = self._session.rows(staying.add_columns(sa.func.count()))
+            total += count
+            if not count:
+                continue
+            repairable = conditions.live_part(link, child) & flaggable(scope, child)
+            query = staying.add_columns(*self._columns(child), truth(repairable))
+            most = _EXAMPLES if self._rows < _MOST_ROWS else 1
+            for row in self._session.rows(query.limit(most)):
+                blocker = self._cause(child, row[:-1])
+                _relate(blocker, "holder", link)
+                self._say_why_it_stays(blocker, repairable=bool(row[-1]))
+                cause.causes.append(blocker)
+        return total
+
+    def _say_why_it_stays(self, cause: Cause, *, repairable: bool = False) -> None:
+        plan = self._scope.plan
+        cause.reason, cause.remedy = _why_it_stays(plan, cause, self._age, repairable)
+
+    def _name_keep_rule(self, node: Node, cause: Cause) -> None:
+        rows = self._scope.table(node.table)
+        for rule in rows.policy.keep_rules:
+            query = self._scope.conditions.kept_for(rule, rows).where(_is(rows, node))
+            for (name,) in self._session.rows(query.limit(1)):
+                remedy = rule.remedy.format(name)
+                cause.reason = rule.reason.format(name)
+                cause.remedy = f"{remedy[0].upper()}{remedy[1:]}."
+                return
+
+    def _link(self, child: Node, parent: Node) -> Link | None:
+        """Return the link by which one row refers to another, a part link if any."""
+        links = self._scope.plan.links_to(parent.table)
+        for link in sorted(links, key=lambda link: not link.is_part):
+            if link.child == child.table and not link.reparents:
+                rows, referrers = self._referrers(parent, link)
+                query = referrers.add_columns(sa.literal_column("1"))
+                if self._session.rows(query.where(_is(rows, child)).limit(1)):
+                    return link
+        return None
+
+    def _referrers(self, node: Node, link: Link) -> tuple[TableRef, Query]:
+        """Return a link's child, and a query of its rows that refer to a node."""
+        child, parent = self._scope.table(link.child), self._scope.alias(link.parent)
+        joined = traversal.join(child, link, parent)
+        return child, sa.select().select_from(joined).where(_is(parent, node))
+
+    def _read(self, node: Node) -> Cause:
+        rows = self._scope.table(node.table)
+        query = sa.select(*self._columns(rows)).where(_is(rows, node)).limit(1)
+        for row in self._session.rows(query):
+            return self._cause(rows, row)
+        raise keys.vanished(rows)
+
+    def _columns(self, rows: TableRef) -> list[Expression]:
+        """Return what ``_cause`` needs of a row."""
+        by_state = states(self._scope.conditions, rows)
+        state = sa.case(*((condition, name) for name, condition in by_state.items()))
+        return [state, rows.deletion_date(), *rows.exact(rows.identity)]
+
+    def _cause(self, rows: TableRef, row: Values) -> Cause:
+        self._rows += 1
+        state, date, *identity = row
+        pairs = zip(rows.identity, identity, strict=True)
+        key = {name: str(value) for name, value in pairs if value is not None}
+        # A revived row may have kept the date of a deletion that was undone.
+        deleted_at = None if state == "live" else as_moment(date)
+        return Cause(rows.name, key, state, deleted_at)
+
+
+def _is(rows: TableRef, node: Node) -> Condition:
+    return sa.or_(sa.false(), *rows.with_ids([node.row[: len(rows.identity)]]))
+
+
+def _relate(cause: Cause, role: str, link: Link | None) -> None:
+    cause.role = role
+    if link is not None:
+        cause.link, cause.kind = str(link), link.kind.value
+
+
+def _why_it_stays(
+    plan: Plan, row: Cause, age_in_days: float, repairable: bool
+) -> tuple[str, str | None]:
+    """Return the reason and the remedy for a row that no other row accounts for."""
+    table, policy = row.table, plan.policies[row.table]
+    if skipped := why_skipped(plan, table):
+        return f"its table is {skipped}", _remedy_for_skipped(plan, row)
+    if repairable:
+        return (
+            "it was left live when its owner was deleted",
+            f"Run 'purge-manage db repair {age_in_days:g}', which flags live parts"
+            " with their owner's date.",
+        )
+    if policy.has_mark and not policy.is_readable:
+        return (
+            "its deleted column has a type that cannot be read",
+            f"Make {table}.{policy.flag_column} a boolean, an integer or a string.",
+        )
+    if row.state == "recent" and row.deleted_at is not None:
+        return "it was deleted after the cutoff", _remedy_for_recent(row, age_in_days)
+    if row.state == "undated":
+        return (
+            "it is flagged, but has no date",
+            f"Set deleted_at on the undated row of {table}, so that it has an age.",
+        )
+    if row.state == "kept":
+        rules = " or ".join(
+            f"{column} is {' or '.join(map(str, values))}"
+            for column, values in policy.keep_values.items()
+        )
+        return (
+            f"the profile keeps it while {rules or 'other rows need it'}",
+            f"Let the service finish with the kept row of {table}.",
+        )
+    if row.state == "live":
+        return "it is in use", _remedy_for_live(row)
+    return (
+        "no owner takes it along",
+        f"Remove the row of {table} through the service, or declare a part() link to"
+        " its owner in the profile.",
+    )
+
+
+def _remedy_for_skipped(plan: Plan, row: Cause) -> str | None:
+    if row.state == "live":
+        return _remedy_for_live(row)
+    if row.table in plan.graph.unsafe:
+        return None
+    if row.table in plan.graph.listed:
+        return f"Ask for it by name, with 'db purge --table {row.table}'."
+    if row.table in plan.graph.unlisted:
+        return f"Add {row.table} to the profile's PURGE_TABLE_LIST; see 'db check'."
+    return f"Remove the row of {row.table} through the service." if row.role else None
+
+
+def _remedy_for_live(row: Cause) -> str | None:
+    if row.role is None:
+        return None
+    return f"Delete the live row of {row.table} through the service, if it is unwanted."
+
+
+def _remedy_for_recent(row: Cause, age_in_days: float) -> str:
+    assert row.deleted_at is not None
+    try:
+        expiry = row.deleted_at + datetime.timedelta(days=age_in_days)
+    except OverflowError:
+        return f"Correct deleted_at on the row of {row.table}."
+    return (
+        f"Wait until {expiry:%Y-%m-%d %H:%M} UTC, when the row of {row.table} expires,"
+        " or purge with a lower age."
+    )

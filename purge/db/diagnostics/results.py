@@ -1,0 +1,195 @@
+"""The results of ``status`` and ``explain``, as data. It imports nothing heavy."""
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from purge.metrics import Metric, Sample
+
+STATES = ("live", "recent", "expired", "kept", "undated", "unflagged")
+#: The days at which one age bracket of the backlog ends, and the next begins.
+AGE_LIMITS = (1, 7, 30, 90, 365)
+BRACKETS = (
+    *(f"{low}-{high}" for low, high in zip((0, *AGE_LIMITS), AGE_LIMITS, strict=False)),
+    f"{AGE_LIMITS[-1]}+",
+)
+
+
+@dataclasses.dataclass
+class TableStatus:
+    """Each row is in one of the six states, from ``live`` to ``unflagged``."""
+
+    rows: int = 0
+    live: int = 0
+    recent: int = 0
+    expired: int = 0
+    #: The rows that would be expired, but for KEEP_ROWS or KEEP_WHILE.
+    kept: int = 0
+    undated: int = 0
+    unflagged: int = 0
+    #: What a purge would delete now, parts included.
+    purgeable: int = 0
+    #: The expired rows that a purge would leave, because other rows stay.
+    held: int = 0
+    held_by: dict[str, int] = dataclasses.field(default_factory=dict)
+    #: The held rows that a repair would free.
+    repairable: int = 0
+    #: The table's size with its indexes, or None if the server cannot tell.
+    size_bytes: int | None = None
+    oldest_deletion: datetime.datetime | None = None
+    #: The flagged, dated rows by days since their deletion.
+    backlog: dict[str, int] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(BRACKETS, 0)
+    )
+    #: Why a purge leaves the table alone, if it does.
+    skipped: str | None = None
+
+    def add(self, other: "TableStatus") -> None:
+        for name in ("rows", *STATES, "purgeable", "held", "repairable"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for ours, theirs in (
+            (self.held_by, other.held_by),
+            (self.backlog, other.backlog),
+        ):
+            for name, count in theirs.items():
+                ours[name] = ours.get(name, 0) + count
+        if other.size_bytes is not None:
+            self.size_bytes = (self.size_bytes or 0) + other.size_bytes
+        dates = filter(None, (self.oldest_deletion, other.oldest_deletion))
+        self.oldest_deletion = min(dates, default=None)
+
+    def as_dict(self) -> dict[str, Any]:
+        oldest = self.oldest_deletion and self.oldest_deletion.isoformat()
+        return {**dataclasses.asdict(self), "oldest_deletion": oldest}
+
+
+@dataclasses.dataclass
+class Status:
+    cutoff: datetime.datetime
+    profile: str = ""
+    tables: dict[str, TableStatus] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+
+    @property
+    def totals(self) -> TableStatus:
+        """The sum of the tables that a purge works on."""
+        totals = TableStatus()
+        for table in self.tables.values():
+            if table.skipped is None:
+                totals.add(table)
+        return totals
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the status as ``--format json`` prints it."""
+        return {
+            "cutoff": self.cutoff.isoformat(),
+            "profile": self.profile,
+            "warnings": self.warnings,
+            "seconds": self.seconds,
+            "totals": self.totals.as_dict(),
+            "tables": {name: table.as_dict() for name, table in self.tables.items()},
+        }
+
+    def metrics(self, labels: Mapping[str, str] | None = None) -> list[Metric]:
+        """Return the status for ``purge.metrics.render``.
+
+        :param labels: Labels to add to every sample.
+        """
+        common = {"profile": self.profile, **(labels or {})}
+        samples: dict[str, list[Sample]] = {name: [] for name in _METRICS}
+        samples["purge_status_cutoff_timestamp_seconds"] = [
+            (common, self.cutoff.timestamp())
+        ]
+        samples["purge_status_duration_seconds"] = [(common, self.seconds)]
+        for name, table in self.tables.items():
+            for metric, more, value in _figures(table):
+                if value is not None:
+                    samples[metric].append(({**common, "table": name, **more}, value))
+        return [Metric(name, help_, samples[name]) for name, help_ in _METRICS.items()]
+
+
+_METRICS = {
+    "purge_table_rows": "Rows in each state.",
+    "purge_table_purgeable_rows": "Rows that a purge would remove now.",
+    "purge_table_held_rows": "Expired rows that other rows keep from going.",
+    "purge_table_repairable_rows": "Held rows that a repair would free.",
+    "purge_table_size_bytes": "Room taken, with indexes.",
+    "purge_table_oldest_deletion_timestamp_seconds": "The earliest deleted_at.",
+    "purge_backlog_rows": "Soft-deleted rows by days since their deletion.",
+    "purge_status_cutoff_timestamp_seconds": "Rows deleted up to then are expired.",
+    "purge_status_duration_seconds": "How long these figures took to gather.",
+}
+
+
+def _figures(table: TableStatus) -> list[tuple[str, dict[str, str], float | None]]:
+    oldest = table.oldest_deletion.timestamp() if table.oldest_deletion else None
+    return [
+        *(("purge_table_rows", {"state": it}, getattr(table, it)) for it in STATES),
+        ("purge_table_purgeable_rows", {}, table.purgeable),
+        ("purge_table_held_rows", {}, table.held),
+        ("purge_table_repairable_rows", {}, table.repairable),
+        ("purge_table_size_bytes", {}, table.size_bytes),
+        ("purge_table_oldest_deletion_timestamp_seconds", {}, oldest),
+        *(("purge_backlog_rows", {"age_days": k}, n) for k, n in table.backlog.items()),
+    ]
+
+
+@dataclasses.dataclass
+class Cause:
+    """A row, with the rows that decide its fate."""
+
+    table: str
+    key: dict[str, str]
+    #: One of ``STATES``.
+    state: str
+    deleted_at: datetime.datetime | None
+    #: What it is to the row above: "holder" or "owner". None at the top.
+    role: str | None = None
+    #: The reference between the two, and its kind: "holds" or "part".
+    link: str | None = None
+    kind: str | None = None
+    #: The rows of a long chain that are left out between the two.
+    skipped: int = 0
+    #: For a row at which the tree ends: why, and how to have it deleted.
+    reason: str | None = None
+    remedy: str | None = None
+    causes: list["Cause"] = dataclasses.field(default_factory=list)
+    #: How many further holders or owners are left out.
+    more: int = 0
+
+    def walk(self) -> Iterator["Cause"]:
+        yield self
+        for cause in self.causes:
+            yield from cause.walk()
+
+    def as_dict(self) -> dict[str, Any]:
+        date = self.deleted_at and self.deleted_at.isoformat()
+        causes = [cause.as_dict() for cause in self.causes]
+        return {**vars(self), "deleted_at": date, "causes": causes}
+
+
+@dataclasses.dataclass
+class Explanation:
+    cutoff: datetime.datetime
+    profile: str
+    #: Whether a purge with this cutoff, and no filter or limit, deletes the row.
+    goes: bool
+    row: Cause
+    #: Whether only the nearest holders were sought, among a great many rows.
+    partial: bool = False
+
+    @property
+    def remedies(self) -> list[str]:
+        remedies = (cause.remedy for cause in self.row.walk())
+        return list(dict.fromkeys(filter(None, remedies)))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the explanation as ``--format json`` prints it."""
+        return {
+            **vars(self),
+            "cutoff": self.cutoff.isoformat(),
+            "row": self.row.as_dict(),
+            "remedies": self.remedies,
+        }

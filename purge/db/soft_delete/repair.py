@@ -1,0 +1,342 @@
+"""Flags the live parts that hold an expired owner, batch by batch.
+
+A scan finds the candidates, and following their links upwards tells which are due.
+Each transaction follows those links again, with locks, before it flags anything.
+"""
+
+import collections
+import datetime
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import batching, opening, traversal
+from purge.db.batching import BatchLimiter, Control
+from purge.db.conditions import Scope
+from purge.db.connection.session import Conflict, Session, TooLarge
+from purge.db.dialects.base import Query, Values
+from purge.db.plan import Plan
+from purge.db.request import Request
+from purge.db.scan import KeysetScan
+from purge.db.soft_delete.repair_report import RepairReport, TableRepair
+from purge.db.soft_delete.soft_deletion import write_marks
+from purge.db.sql import TableRef
+from purge.db.throttle import Throttle
+from purge.db.traversal import Subset
+from purge.exception import KeyClash
+from purge.profiles.loading import ProfileSource
+from purge.report import Progress
+from purge.schema import discovery
+from purge.schema.columns import as_moment
+from purge.schema.graph import Link
+from purge.schema.predicates import Condition, truth
+
+#: The most keys that are in memory at once.
+_PAGE = 10_000
+_KEYS_SHOWN = 10
+#: How many owners up the scan looks. A part with more above it is a candidate.
+_LEVELS_IN_A_STATEMENT = 3
+
+#: A row's identity, and its number of copies, which is 1 if the table has a key.
+_Part = tuple[Values, int]
+#: A table, and a row's identity in it.
+_Row = tuple[str, Values]
+
+
+def repair(
+    context: Any,
+    age_in_days: float = 30,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
+) -> RepairReport:
+    """Flag, with the owner's date, the live parts that hold an expired owner.
+
+    It commits batch by batch, on one connection. The other arguments and errors are
+    those of ``purge_deleted_rows``.
+
+    :param age_in_days: How long ago an owner must have been deleted.
+    :returns: What was flagged and what was left, by table.
+    :raises DatabaseError: If the database failed. Its ``report`` has what was flagged.
+    """
+    engine = opening.engine_for(context, engine)
+    request = Request.of(locals())
+    report = RepairReport(request.cutoff, dry_run)
+    control = Control(report, max_runtime, should_stop, on_progress)
+    with (
+        control.reporting(),
+        opening.opened(engine, profile, report.cutoff, control) as (session, scope),
+        Throttle(request.pacing, scope.dialect, control) as throttle,
+    ):
+        scope = opening.with_every_table(scope)
+        plan, graph = scope.plan, scope.plan.graph
+        report.profile = graph.profile.name
+        for warning in (
+            *discovery.warnings_for(graph),
+            *discovery.unsafe_warnings(graph),
+        ):
+            control.warn(warning)
+        # Owners come first, which shortens the way up from their parts.
+        report.tables = {
+            name: TableRepair()
+            for group in reversed(plan.groups)
+            for name in group
+            if plan.policies[name].is_readable
+            and not all(link.never_flagged for link in _owner_links(plan, name))
+        }
+        limiter = BatchLimiter(request.pacing, scope.dialect, control, throttle)
+        for done, name in enumerate(report.tables):
+            control.done = done / len(report.tables)
+            _TableRepairer(session, scope, control, limiter, report, name).run()
+        report.complete = not any(t.busy or t.clashes for t in report.tables.values())
+    return report
+
+
+def flaggable(scope: Scope, rows: TableRef) -> Condition:
+    """Match the live parts, except those that a service reads only while unflagged."""
+    links = _owner_links(scope.plan, rows.name)
+    not_a_never_flagged_part = (
+        sa.or_(*(column.is_(None) for column in rows.columns(link.columns)))
+        for link in links
+        if link.never_flagged
+    )
+    live = (scope.conditions.live_part(link, rows) for link in links)
+    return sa.and_(sa.or_(sa.false(), *live), *not_a_never_flagged_part)
+
+
+def _owner_links(plan: Plan, table: str) -> list[Link]:
+    links = plan.graph.links_from(table)
+    return [k for k in links if plan.cascades(k) and k.parent in plan.purgeable]
+
+
+def _may_have_expired_owner(scope: Scope, rows: TableRef, levels: int) -> Condition:
+    ways = []
+    for link in _owner_links(scope.plan, rows.name):
+        if not levels:
+            return sa.true()
+        owner = scope.alias(link.parent)
+        above = _may_have_expired_owner(scope, owner, levels - 1)
+        ways.append(
+            rows.has_parent(owner, link, scope.conditions.expired(owner) | above)
+        )
+    return sa.or_(sa.false(), *ways)
+
+
+class _TableRepairer:
+    def __init__(
+        self,
+        session: Session,
+        scope: Scope,
+        control: Control,
+        limiter: BatchLimiter,
+        report: RepairReport,
+        table: str,
+    ) -> None:
+        self._session = session
+        self._scope = scope
+        self._control = control
+        self._limiter = limiter
+        self._report = report
+        self._result = report.tables[table]
+        self._rows = scope.table(table)
+        #: How many rows of the current page are flagged. Copies count once.
+        self._flagged = 0
+
+    def run(self) -> None:
+        scope, rows = self._scope, self._rows
+        self._limiter.sizer.restart()
+        candidates = (
+            sa.select(*rows.exact(rows.identity), sa.func.count())
+            .where(flaggable(scope, rows))
+            .where(_may_have_expired_owner(scope, rows, _LEVELS_IN_A_STATEMENT))
+            .group_by(*rows.columns(rows.identity))
+            .order_by(*rows.columns(rows.identity))
+            .limit(_PAGE)
+        )
+        scan = KeysetScan(rows)
+        while key_range := scan.next(self._session, _PAGE):
+            for page in self._pages(candidates.where(key_range.contains(rows))):
+                for batch in self._batches(page):
+                    self._repair(batch)
+
+    def _pages(self, query: Query) -> Iterator[list[Values]]:
+        """Yield the pages of a key range. A table without a key may have several."""
+        passed = 0
+        while True:
+            self._control.checkpoint()
+            self._control.tell("examining", self._rows.name)
+            page, self._flagged = self._session.rows(query.offset(passed or None)), 0
+            yield page
+            if len(page) < _PAGE:
+                return
+            # The rows that have been flagged no longer match the query.
+            passed += len(page) - self._flagged
+
+    def _batches(self, page: list[Values]) -> Iterator[dict[Values, int]]:
+        batch: dict[Values, int] = {}
+        size = 0
+        for row in page:
+            if batch and size + row[-1] > self._limiter.sizer.size:
+                yield batch
+                batch, size = {}, 0
+            batch[row[:-1]] = row[-1]
+            size += row[-1]
+        if batch:
+            yield batch
+
+    def _repair(self, candidates: dict[Values, int]) -> None:
+        self._control.checkpoint()
+        due = self._session.read(lambda c: self._due(c, [*candidates], lock=False))
+        parts = [(identity, candidates[identity]) for identity in due]
+        if self._report.dry_run:
+            self._result.flagged += sum(copies for _, copies in parts)
+        elif parts:
+            errors = Conflict, KeyClash
+            batching.split_and_retry(parts, self._commit, self._give_up, errors)
+
+    def _commit(self, parts: Sequence[_Part]) -> None:
+        table, size = self._rows.name, sum(copies for _, copies in parts)
+        self._limiter.wait(self._session)
+        try:
+            flagged, count = self._session.write(
+                lambda connection: self._flag(connection, [it for it, _ in parts]),
+                # Locking waits for a commit that is still on its way.
+                lambda connection, done: not self._due(connection, done[0], lock=True),
+            )
+        except TooLarge as error:
+            self._limiter.refused(table, size, error, is_smallest=len(parts) == 1)
+            raise
+        self._limiter.committed(size, self._session.seconds)
+        self._report.transactions += 1
+        self._result.flagged += count
+        self._flagged += len(flagged)
+        self._control.tell("repairing", table)
+
+    def _flag(
+        self, connection: sa.Connection, ids: list[Values]
+    ) -> tuple[list[Values], int]:
+        """Flag the rows that are still due. Return them, and the rows updated."""
+        rows, due = self._rows, self._due(connection, ids, lock=True)
+        by_date = collections.defaultdict(list)
+        for identity, date in due.items():
+            by_date[date].append(identity)
+        count, is_live = 0, flaggable(self._scope, rows)
+        for date, identities in by_date.items():
+            values = rows.policy.deleted_values(connection, date)
+            for found in rows.with_ids(identities):
+                count += write_marks(connection, Subset(rows, is_live & found), values)
+        return list(due), count
+
+    def _give_up(self, part: _Part, error: Exception) -> None:
+        (identity, copies), result = part, self._result
+        if isinstance(error, KeyClash):
+            result.clashes += copies
+            shown = result.clash_keys
+        else:
+            result.busy += copies
+            shown = result.busy_keys
+        if len(shown) < _KEYS_SHOWN:
+            shown.append(
+                dict(zip(self._rows.identity, map(str, identity), strict=True))
+            )
+
+    def _due(
+        self, connection: sa.Connection, ids: list[Values], *, lock: bool
+    ) -> dict[Values, datetime.datetime]:
+        return _Owners(connection, self._scope, lock).dates_due(self._rows.name, ids)
+
+
+class _Owners:
+    """Reads the owners of some parts, level by level, up to those that are expired.
+
+    With ``lock``, all the rows read stay as they are until the transaction ends.
+    """
+
+    def __init__(self, connection: sa.Connection, scope: Scope, lock: bool) -> None:
+        self._connection = connection
+        self._scope = scope
+        self._lock = lock
+        self._flaggable: set[_Row] = set()
+        self._expired: dict[_Row, datetime.datetime] = {}
+        self._parts: dict[_Row, list[_Row]] = collections.defaultdict(list)
+
+    def dates_due(
+        self, table: str, ids: list[Values]
+    ) -> dict[Values, datetime.datetime]:
+        """Return the rows to flag, each with the date of its nearest expired owner.
+
+        Of several such owners, the one that was deleted last counts.
+        """
+        asked = [(table, identity) for identity in ids]
+        seen, level = set(asked), {table: ids}
+        while level:
+            above = collections.defaultdict(list)
+            for name, identities in level.items():
+                rows = self._scope.table(name)
+                for owner in self._read_owners(rows, self._unexpired(rows, identities)):
+                    if owner not in seen:
+                        seen.add(owner)
+                        above[owner[0]].append(owner[1])
+            level = above
+        dates: dict[_Row, datetime.datetime] = {}
+        for owner in sorted(self._expired, key=self._expired.__getitem__, reverse=True):
+            waiting = [owner]
+            while waiting:
+                fresh = [it for it in self._parts[waiting.pop()] if it not in dates]
+                dates.update(dict.fromkeys(fresh, self._expired[owner]))
+                waiting += fresh
+        return {
+            it[1]: dates[it] for it in asked if it in dates and it in self._flaggable
+        }
+
+    def _unexpired(self, rows: TableRef, ids: list[Values]) -> list[Values]:
+        """Note the state of each of these rows, and return those not expired."""
+        states = self._scope.conditions.expired(rows), flaggable(self._scope, rows)
+        query = sa.select(
+            *rows.exact(rows.identity), *map(truth, states), rows.deletion_date()
+        )
+        query = rows.dialect.select_by(query, rows.table, rows.table.key)
+        if self._lock:
+            query = rows.dialect.locking(query, rows.table, skip=False)
+        unexpired = []
+        for found in rows.with_ids(ids):
+            for row in self._connection.execute(query.where(found)):
+                identity, (is_expired, is_flaggable, date) = row[:-3], row[-3:]
+                if is_flaggable:
+                    self._flaggable.add((rows.name, identity))
+                if not is_expired:
+                    unexpired.append(identity)
+                elif moment := as_moment(date):
+                    self._expired[rows.name, identity] = moment
+        return unexpired
+
+    def _read_owners(self, rows: TableRef, ids: list[Values]) -> Iterator[_Row]:
+        """Yield the owners with which these rows would be deleted, once flagged."""
+        scope = self._scope
+        for link in _owner_links(scope.plan, rows.name):
+            owner = scope.alias(link.parent)
+            follows = scope.conditions.may_cascade(link, rows) | flaggable(scope, rows)
+            for part_id, owner_id in traversal.parents_of(
+                self._connection.execute,
+                Subset(rows, follows),
+                ids,
+                link,
+                owner,
+                owner.exact(owner.identity),
+            ):
+                self._parts[link.parent, owner_id].append((rows.name, part_id))
+                yield link.parent, owner_id

@@ -1,0 +1,91 @@
+"""Follows links from some rows, down to their parts or up to their parents.
+
+The server matches each child to its parent, since only it knows their collation.
+"""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from purge.db.conditions import Scope
+from purge.db.dialects.base import Query, Values
+from purge.db.sql import TableRef
+from purge.schema import ordering
+from purge.schema.graph import Graph, Link
+from purge.schema.predicates import Condition, Expression
+
+#: Runs a query and returns its rows. It may add a clause, such as FOR UPDATE.
+Read = Callable[[Query], Iterable[Any]]
+
+
+class Subset(NamedTuple):
+    """Some rows of one table."""
+
+    rows: TableRef
+    where: Condition
+
+
+def join(child: TableRef, link: Link, parent: TableRef) -> sa.Join:
+    """Join rows to their parents. One side must be an alias, as a link may loop."""
+    return child.sql.join(parent.sql, child.refers_to(parent, link))
+
+
+def parents_of(
+    read: Read,
+    children: Subset,
+    ids: Sequence[Values],
+    link: Link,
+    parent: TableRef,
+    columns: Sequence[Expression],
+) -> Iterator[tuple[Values, Values]]:
+    """Yield the identity of each child among ``ids``, and columns of its parent."""
+    child, where = children
+    width = len(child.identity)
+    query = sa.select(*child.exact(child.identity), *columns)
+    query = query.select_from(join(child, link, parent)).where(where)
+    for found in child.with_ids(ids):
+        for row in read(query.where(found)):
+            yield row[:width], row[width:]
+
+
+def part_links_towards(graph: Graph, tables: list[str]) -> list[Link]:
+    """Return the part links on any way down to these tables."""
+    links = [link for link in graph.links if link.is_part]
+    on_the_way = ordering.reachable(tables, [(k.child, k.parent) for k in links])
+    return [link for link in links if link.child in on_the_way]
+
+
+def parts_of(
+    read: Read,
+    scope: Scope,
+    owner: Subset,
+    links: list[Link],
+    *,
+    only_live: bool = False,
+) -> Iterator[Subset]:
+    """Yield an owner's parts by these links, at every depth, the nearest first.
+
+    Only the keys of the rows that may have parts are read.
+    """
+    seen: dict[Link, set[Values]] = collections.defaultdict(set)
+    waiting = collections.deque([owner])
+    while waiting:
+        above = waiting.popleft()
+        below = [link for link in links if link.parent == above.rows.name]
+        names = tuple({name: None for link in below for name in link.parent_columns})
+        if not names:
+            continue
+        found = list(read(sa.select(*above.rows.exact(names)).where(above.where)))
+        for link in below:
+            places = [names.index(name) for name in link.parent_columns]
+            referred = dict.fromkeys(tuple(row[i] for i in places) for row in found)
+            fresh = [values for values in referred if values not in seen[link]]
+            seen[link].update(fresh)
+            rows = scope.table(link.child)
+            for where in rows.with_values(link.columns, fresh):
+                if only_live:
+                    where &= rows.policy.is_live(rows)
+                waiting.append(Subset(rows, where))
+                yield waiting[-1]
