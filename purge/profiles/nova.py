@@ -149,7 +149,7 @@ KEEP_WHILE = [
             table,
             (Join("instances", on=("uuid", "instance_uuid"), live=True),),
             reason="Nova reads it for a live instance, whatever its flag says",
-            remedy="it goes with its instance",
+            remedy="it is deleted with its instance",
         )
         for table in (
             "instance_extra",

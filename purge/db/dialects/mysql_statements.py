@@ -78,9 +78,9 @@ class SkippingSelect(sa.Select[Any]):
 
     @classmethod
     def like(cls, query: Query) -> Query:
-        twin: Any = cls.__new__(cls)
-        vars(twin).update(vars(query))
-        return twin  # type: ignore[no-any-return]
+        copy: Any = cls.__new__(cls)
+        vars(copy).update(vars(query))
+        return copy  # type: ignore[no-any-return]
 
 
 @compiles(SkippingSelect)

@@ -16,7 +16,7 @@ Row = dict[str, Any]
 #: Whole rows, by the name of their table.
 Found = dict[str, list[Row]]
 #: Is given the id of the cell to which each instance is mapped, or None, and returns
-#: the instances whose rows are to go.
+#: the instances whose rows are to be deleted.
 Choice = Callable[[dict[str, int | None]], list[str]]
 
 

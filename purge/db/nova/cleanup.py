@@ -1,4 +1,4 @@
-"""Removes an instance's rows from the API database as the instance itself goes.
+"""Deletes an instance's rows from the API database, with the instance itself.
 
 No transaction spans both databases. The API database commits first, while the cell
 holds the instances locked and has tested them again. A crash between the two leaves
@@ -95,7 +95,7 @@ class _Cleaner(DeleteHook):
             self._record(found, -1)
 
     def _choose(self, mapped: dict[str, int | None]) -> list[str]:
-        """Of the instances that go here, return those that no other cell can need."""
+        """Return those of the deleted instances that no other cell can need."""
         if (cell := self._cell) is None:
             self._warn(
                 f"nothing shows which cell of {cells.CELLS} this database is, so its"
