@@ -60,13 +60,7 @@ class Caller:
             transaction = self._session.connection({"mapper": self._mapper})
         self.connection: sa.Connection = transaction
         self._key = _key_of(owner) if key is None else key
-        #: The object that names the row, if it is not one of the session's own.
-        self._detached = (
-            owner
-            if isinstance(sa.inspect(owner, raiseerr=False), orm.InstanceState)
-            and (self._session is None or owner not in self._session)
-            else None
-        )
+        self._owner = owner
 
     @functools.cached_property
     def scope(self) -> Scope:
@@ -102,9 +96,8 @@ class Caller:
 
     def model_table(self, table: str) -> sa.Table | None:
         """Return a table as the caller's models declare it, if that is known."""
-        return (
-            self._mapper.registry.metadata.tables.get(table) if self._mapper else None
-        )
+        mapper = self._mapper
+        return mapper.registry.metadata.tables.get(table) if mapper else None
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
@@ -131,9 +124,14 @@ class Caller:
         Expiring them would not do: services read objects after the session closes.
         """
         tables = {it: self.scope.plan.policies[it].mark_columns for it in changed}
-        objects = list(self._session.identity_map.values()) if self._session else []
+        session = self._session
+        objects = list(session.identity_map.values()) if session else []
+        # The owner may be an object that is not one of the session's own.
+        is_object = hasattr(sa.inspect(self._owner, raiseerr=False), "identity")
+        if is_object and (session is None or self._owner not in session):
+            objects.append(self._owner)
         by_mapper = collections.defaultdict(list)
-        for it in objects if self._detached is None else [*objects, self._detached]:
+        for it in objects:
             by_mapper[sa.inspect(it).mapper].append(it)
         for mapper, group in by_mapper.items():
             for chunk in chunks(group, _OBJECTS_IN_A_STATEMENT):
@@ -142,8 +140,8 @@ class Caller:
             filtered = [r.key for r in mapper.relationships if _reads_flag(r, tables)]
             for it in group:
                 loaded = [name for name in filtered if name in sa.inspect(it).dict]
-                if loaded and self._session is not None and it is not self._detached:
-                    self._session.refresh(it, loaded)
+                if loaded and session is not None and it in session:
+                    session.refresh(it, loaded)
 
     def load(self, model: Any, rows: list[dict[str, Any]]) -> list[Any]:
         """Return these rows as objects of the session, in the same order."""
