@@ -18,7 +18,12 @@ class Metric:
 
 
 def render(metrics: Iterable[Metric]) -> str:
-    """Return the text. Metrics of one name are merged, and empty ones left out."""
+    """Write metrics in Prometheus's text format.
+
+    :param metrics: Such as those of ``status.metrics()``. Metrics of one name are
+        merged, and those without a sample are left out.
+    :returns: The text, in which each line ends in a newline.
+    """
     families: dict[str, list[Metric]] = {}
     for metric in metrics:
         if metric.samples:

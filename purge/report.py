@@ -38,7 +38,7 @@ class BaseReport:
 class TableReport:
     """What happened in one table."""
 
-    #: Rows removed, parts included.
+    #: Rows deleted, parts included.
     purged: int = 0
     #: Expired rows that stay because of another row that stays.
     held: int = 0
@@ -56,13 +56,13 @@ class TableReport:
     busy: int = 0
     #: The keys of the first few busy rows.
     busy_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
-    #: Of the rows that an archive removed, those that have no shadow table.
+    #: Of the rows that an archive deleted, those that have no shadow table.
     unarchived: int = 0
     #: Rows that an archive left because their key is taken in the shadow table.
     clashes: int = 0
     #: The keys of the first few clashes.
     clash_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
-    #: Whether ``max_rows`` left rows that could have gone.
+    #: Whether ``max_rows`` left rows that could have been deleted.
     limited: bool = False
     #: The profile's reason, if the table is purged only when asked for by name.
     skipped: str | None = None
@@ -82,16 +82,16 @@ class Report(BaseReport):
     export: str | None = None
     #: Whether the counts are only upper bounds: a dry run under ``max_rows``.
     upper_bound: bool = False
-    #: The tables that may still have rows to remove.
+    #: The tables that may still have rows to delete.
     unfinished: list[str] = dataclasses.field(default_factory=list)
     tables: dict[str, TableReport] = dataclasses.field(default_factory=dict)
-    #: Rows removed from each table of the API database. ``total`` leaves them out.
+    #: Rows deleted from each table of the API database. ``total`` leaves them out.
     api_tables: dict[str, int] = dataclasses.field(default_factory=dict)
     longest_transaction_seconds: float = 0.0
 
     @property
     def total(self) -> int:
-        """Rows removed from all tables."""
+        """Rows deleted from all tables."""
         return sum(table.purged for table in self.tables.values())
 
 
@@ -103,7 +103,7 @@ class Progress:
     activity: str
     #: The table at work; for a pause, its reason.
     detail: str
-    #: Rows removed, flagged or restored so far. Always 0 in a dry run.
+    #: Rows deleted, flagged or restored so far. Always 0 in a dry run.
     rows: int
     #: The share of the run that is done, from 0 to 1. An estimate.
     done: float

@@ -1,12 +1,12 @@
-"""Named rules that hold a profile against a live schema.
+"""Named rules that check a profile against a live schema.
 
 See docs/reference/checker.md.
 """
 
 from purge.checker.diagram import mermaid
 from purge.checker.findings import Finding, Result, Severity
-from purge.checker.live import read_graph
 from purge.checker.rules import check
+from purge.checker.scope import read_graph
 from purge.checker.source import corrected_list, first_profile
 
 __all__ = [

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 
 from purge.checker import scope
 from purge.checker.findings import Finding, Severity
-from purge.profiles.definition import Kind
 from purge.schema.graph import Graph, Link
 
-_ARROWS = {Kind.HOLDS: "-->", Kind.PART: "==>", Kind.REPARENT: "-.->"}
 _STYLES = {
     Severity.ERROR: "stroke:#d1242f,stroke-width:3px",
     Severity.WARNING: "stroke:#bf8700,stroke-width:3px",
@@ -16,9 +14,13 @@ _STYLES = {
 
 
 def mermaid(graph: Graph, findings: Sequence[Finding]) -> str:
-    """Return a chart whose arrows lead from each child to its parent.
+    """Draw a chart whose arrows lead from each child to its parent.
 
     An exempt table is drawn only if it has a link or a fault.
+
+    :param graph: What :func:`read_graph` returned.
+    :param findings: The faults to mark.
+    :returns: The source of a Mermaid flowchart.
     """
     on_links: dict[Link, list[Finding]] = {link: [] for link in graph.links}
     on_tables: dict[str, list[Finding]] = {n: [] for n in scope.to_be_listed(graph)}
@@ -43,7 +45,8 @@ def mermaid(graph: Graph, findings: Sequence[Finding]) -> str:
         if faults:
             styles.append(f"style {node[name]} {_style(faults)}")
     for number, (link, faults) in enumerate(on_links.items()):
-        arrow = f"{_ARROWS[link.kind]}|{_label(','.join(link.columns), faults)}|"
+        shape = "==>" if link.is_part else "-.->" if link.reparents else "-->"
+        arrow = f"{shape}|{_label(','.join(link.columns), faults)}|"
         lines.append(f"{node[link.child]} {arrow} {node[link.parent]}")
         if faults:
             styles.append(f"linkStyle {number} {_style(faults)}")

@@ -6,6 +6,8 @@ from typing import Any
 
 
 class Severity(enum.StrEnum):
+    """An error fails the check. A warning does not, and a profile can accept it."""
+
     ERROR = "error"
     WARNING = "warning"
 
@@ -43,6 +45,8 @@ WARNINGS = (
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
+    """One fault of a profile or a schema, with its remedy."""
+
     rule: Rule
     #: Where a link is at fault, the table that refers.
     table: str
@@ -85,7 +89,9 @@ class Finding:
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    #: Errors first.
+    """All that one check found."""
+
+    #: The errors, and then the warnings that the profile does not accept.
     findings: tuple[Finding, ...]
     #: The warnings that the profile accepts, each with its reason.
     accepted: dict[Finding, str]

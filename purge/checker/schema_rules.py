@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from purge.checker import guessing, scope
+from purge.checker import scope
 from purge.checker.findings import Finding, Rule
 from purge.schema import capacity
 from purge.schema.graph import Graph, Link
@@ -101,7 +101,7 @@ def permanent_holds(graph: Graph) -> Iterator[Finding]:
 
 
 def missing_links(graph: Graph) -> Iterator[Finding]:
-    for link in guessing.likely_links(graph):
+    for link in scope.likely_links(graph):
         yield _about(
             link,
             Rule.MISSING_LINK,

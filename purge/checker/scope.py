@@ -1,8 +1,36 @@
-"""Which tables the rules are about."""
+"""What the rules look at: the live schema, its tables, and links that it may lack."""
 
-from purge.schema import ordering
-from purge.schema.graph import Graph
-from purge.schema.tables import SHADOW_PREFIX
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import dialects
+from purge.db.connection.session import Session
+from purge.profiles import loading
+from purge.schema import discovery, ordering
+from purge.schema.graph import Graph, Link
+from purge.schema.tables import SHADOW_PREFIX, Table
+
+_KEYS = {"id": ("id", "uuid"), "uuid": ("uuid", "id")}
+
+
+def read_graph(
+    engine: sa.Engine, profile: loading.ProfileSource | None = None
+) -> Graph:
+    """Read the schema as a purge would see it. Nothing is written.
+
+    :param engine: The service's database.
+    :param profile: A profile's name, module or path. By default the schema is
+        recognised, or else a profile is derived from its foreign keys.
+    :returns: The tables and links, with the profile applied.
+    :raises InvalidInput: If the profile cannot be loaded, or does not fit the schema.
+    :raises DatabaseError: If the database fails.
+    """
+    chosen = None if profile is None else loading.load_profile(profile)
+    dialect = dialects.for_url(engine.url)
+    with Session(engine, dialect) as session:
+        return discovery.graph_of(session.read(dialect.read_schema), chosen)
 
 
 def is_shadow(name: str) -> bool:
@@ -50,3 +78,44 @@ def orderable_edges(graph: Graph) -> list[ordering.Edge]:
         for child, parent in edges
         if {child, parent} <= group_of.keys() and group_of[child] != group_of[parent]
     ]
+
+
+def likely_links(graph: Graph) -> Iterator[Link]:
+    """Yield the unlinked columns that are named after a table which loses rows."""
+    parents = purgeable(graph)
+    linked = {(link.child, name) for link in graph.links for name in link.columns}
+    for table in graph.tables.values():
+        if is_shadow(table.name) or is_outside(graph, table.name):
+            continue
+        for column in table.sql.c:
+            stem, _, suffix = column.name.lower().rpartition("_")
+            if suffix not in _KEYS or (table.name, column.name) in linked:
+                continue
+            parent = next((n for n in _namesakes(table, stem) if n in graph.tables), "")
+            if parent not in parents:
+                continue
+            for key in _KEYS[suffix]:
+                if _could_name(column, graph.tables[parent].sql.c.get(key)):
+                    yield Link(table.name, (column.name,), parent, (key,))
+                    break
+
+
+def _namesakes(table: Table, stem: str) -> Iterator[str]:
+    if stem == "parent":
+        yield table.name
+    # volumes.volume_id is the row's own name, but volumes.source_volume_id is not.
+    if table.name not in _spellings(stem):
+        words = stem.split("_")
+        for start in range(len(words)):
+            yield from _spellings("_".join(words[start:]))
+
+
+def _spellings(noun: str) -> tuple[str, ...]:
+    return f"{noun}s", f"{noun}es", f"{noun.removesuffix('y')}ies", noun
+
+
+def _could_name(column: sa.Column[Any], key: sa.Column[Any] | None) -> bool:
+    return key is not None and any(
+        isinstance(column.type, family) and isinstance(key.type, family)
+        for family in (sa.Integer, sa.String, sa.Uuid)
+    )

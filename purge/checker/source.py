@@ -1,8 +1,10 @@
 """Writes Python for a developer to paste: a corrected list, or a first profile."""
 
-from purge.checker import guessing, reordering, scope
-from purge.profiles.definition import Kind, LinkRule
-from purge.schema import derivation
+from collections.abc import Mapping, Sequence
+
+from purge.checker import scope
+from purge.profiles.definition import LinkRule
+from purge.schema import derivation, ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import SHADOW_PREFIX, Schema
 
@@ -10,11 +12,15 @@ _ARCHIVED = "holds archived rows"
 
 
 def corrected_list(graph: Graph) -> str | None:
-    """Return a PURGE_TABLE_LIST without faults, or None if the profile's has none."""
+    """Correct a profile's list, moving as few of its entries as possible.
+
+    :param graph: What :func:`read_graph` returned.
+    :returns: The source of a PURGE_TABLE_LIST, or None if the list has no fault.
+    """
     profile = graph.profile
     kept = [*dict.fromkeys(profile.tables)] if profile.spans_releases else graph.listed
     added = [name for name in scope.to_be_listed(graph) if name not in kept]
-    names, moved = reordering.reorder(kept, added, scope.orderable_edges(graph))
+    names, moved = reorder(kept, added, scope.orderable_edges(graph))
     if tuple(names) == profile.tables:
         return None
     notes = dict.fromkeys(moved, "  # moved")
@@ -26,7 +32,11 @@ def corrected_list(graph: Graph) -> str | None:
 
 
 def first_profile(schema: Schema) -> str:
-    """Return a profile that says what the schema does, and suggests the rest."""
+    """Write a profile that says what the schema does, and suggests the rest.
+
+    :param schema: The ``tables`` of a graph.
+    :returns: The source of a Python module.
+    """
     graph = Graph(schema, derivation.derive_profile(schema))
     exempt = {}
     for name, reason in graph.profile.exempt.items():
@@ -42,11 +52,11 @@ def first_profile(schema: Schema) -> str:
     holding = [
         f"# {_call('part', link)},"
         for link in graph.links
-        if link.kind is Kind.HOLDS and link.parent in tables
+        if not (link.is_part or link.reparents) and link.parent in tables
     ]
     if holding:
         links += ["# These foreign keys hold. Enable those of rows that have an owner:"]
-    guesses = [f"# {_call('holds', link)}," for link in guessing.likely_links(graph)]
+    guesses = [f"# {_call('holds', link)}," for link in scope.likely_links(graph)]
     if guesses:
         guesses.insert(0, "# These look like references, but have no foreign key:")
     return "\n".join(
@@ -81,3 +91,53 @@ def _call(function: str, link: Link | LinkRule) -> str:
 def _literal(text: str) -> str:
     # repr() escapes whatever could end the string, the line or a comment.
     return repr(text) if '"' in text else f'"{repr(text)[1:-1]}"'
+
+
+def reorder(
+    listed: Sequence[str], added: Sequence[str], edges: Sequence[ordering.Edge]
+) -> tuple[list[str], set[str]]:
+    """Return all the names, children first, and those of ``listed`` that moved.
+
+    The edges must form no cycle.
+    """
+    above = {n: ordering.reachable([n], edges) - {n} for n in [*listed, *added]}
+    too_early = {
+        name: [other for other in listed[:position] if other in above[name]]
+        for position, name in enumerate(listed)
+    }
+    settled = _largest_antichain(too_early)
+    result = [name for name in listed if name in settled]
+    moved = [name for name in listed if name not in settled]
+    for name in [*moved, *added]:
+        parents = [i for i, other in enumerate(result) if other in above[name]]
+        children = [i for i, other in enumerate(result) if name in above[other]]
+        if name in added or too_early[name]:
+            result.insert(min(parents, default=len(result)), name)
+        else:
+            result.insert(max(children, default=-1) + 1, name)
+    return result, set(moved)
+
+
+def _largest_antichain(conflicts: Mapping[str, Sequence[str]]) -> set[str]:
+    """Return the most names of which no two conflict.
+
+    "Stands after, but must come before" is a partial order, so a maximum matching
+    gives the exact answer (the theorems of Dilworth and König).
+    """
+    partner: dict[str, str] = {}
+
+    def augment(name: str, seen: set[str]) -> bool:
+        for other in conflicts[name]:
+            if other not in seen:
+                seen.add(other)
+                if other not in partner or augment(partner[other], seen):
+                    partner[other] = name
+                    return True
+        return False
+
+    unmatched = [name for name in conflicts if not augment(name, set())]
+    # With the matching at its maximum these all fail, and only mark what they reach.
+    reached: set[str] = set()
+    for name in unmatched:
+        augment(name, reached)
+    return {*unmatched, *(partner[other] for other in reached)} - reached

@@ -3,8 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from purge.cmd import options, output, text
-from purge.cmd.config import Configuration
+from purge.cmd import options, output, running, text
 
 if TYPE_CHECKING:
     from purge.checker import Result
@@ -12,7 +11,7 @@ if TYPE_CHECKING:
 FOUND_ERRORS = 1
 
 _DESCRIPTION = """\
-Hold a profile against the live schema, and report every fault with its remedy.
+Check a profile against the live schema, and report every fault with its remedy.
 Nothing is written. The exit code is 1 if there is an error; warnings leave it 0.
 
 --format mermaid draws the tables and links, with the faults marked.
@@ -20,25 +19,16 @@ Nothing is written. The exit code is 1 if there is an error; warnings leave it 0
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "check",
-        help="check the table list against the live schema",
-        description=_DESCRIPTION,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    help_ = "check the table list against the live schema"
+    parser = options.add_command(commands, "check", run, help_, _DESCRIPTION)
     options.add_format(parser, "mermaid", "profile")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    configuration = Configuration(args.config)
-
     from purge import checker
-    from purge.cmd import connection
     from purge.schema import derivation
 
-    url = connection.find_url(args.connection, configuration)
-    with connection.opened(url) as engine:
+    with running.opened(args) as engine:
         graph = checker.read_graph(engine, args.profile)
     if args.format == "profile":
         print(checker.first_profile(graph.tables), end="")
@@ -71,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
             " keys. Here is a first one; --format profile prints it alone:",
             first_profile,
         )
-        _print_verdict(result, graph.profile.name, len(graph.tables))
+        _print_totals(result, graph.profile.name, len(graph.tables))
     return FOUND_ERRORS if result.errors else 0
 
 
@@ -90,7 +80,7 @@ def _print_source(heading: str, source: str | None) -> None:
         print(f"\n{source}")
 
 
-def _print_verdict(result: "Result", profile: str, tables: int) -> None:
+def _print_totals(result: "Result", profile: str, tables: int) -> None:
     accepted = f" ({len(result.accepted)} more accepted)" if result.accepted else ""
     output.print_line(
         f"Checked {text.plural(tables, 'table')} against profile {profile}:"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 
-from purge.cmd import start_up
+from purge.cmd import process
 from purge.cmd.config import Configuration, environment_name
 from purge.db import dialects
 from purge.db.connection import faults, urls
@@ -142,7 +142,7 @@ def opened(url: sa.URL, connections: int = 1) -> Iterator[sa.Engine]:
     engine = urls.create_engine(url, connections)
     try:
         _try_connecting(engine, dialects.for_url(url))
-        start_up.finish()
+        process.collect_garbage_again()
         yield engine
     finally:
         engine.dispose()

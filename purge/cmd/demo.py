@@ -4,26 +4,23 @@ import argparse
 import os
 import tempfile
 
-from purge.cmd import options, output, summary
+from purge.cmd import options, output, running, summary
 from purge.cmd.text import plural
 
 _AGE_IN_DAYS = 30
 _PROFILE = "purge.example.profile"
+_DESCRIPTION = """\
+Migrate a small example service into a temporary SQLite database, fill it with rows
+of all ages, and purge it. No other database is touched."""
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "demo",
-        help="purge a sample database before your eyes",
-        description="Migrate a small example service into a temporary SQLite database,"
-        " fill it with rows of all ages, and purge it. No other database is touched.",
-    )
-    parser.set_defaults(run=run)
+    help_ = "purge a sample database before your eyes"
+    options.add_command(commands, "demo", run, help_, _DESCRIPTION)
 
 
 def run(args: argparse.Namespace) -> int:
     import sqlalchemy as sa
-    from oslo_context import context
 
     from purge.db import api
     from purge.example import database
@@ -52,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         output.print_line()
         output.print_line(f"$ purge-manage db purge {_AGE_IN_DAYS}", "bold cyan")
         report = api.purge_deleted_rows(
-            context.get_admin_context(), _AGE_IN_DAYS, engine=engine, profile=_PROFILE
+            running.admin(), _AGE_IN_DAYS, engine=engine, profile=_PROFILE
         )
         summary.print_report(report, "table")
         output.print_line()

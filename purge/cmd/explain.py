@@ -1,16 +1,18 @@
 """``db explain``."""
 
 import argparse
-import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from purge.cmd import options, output, targets
-from purge.cmd.config import Configuration
+from purge.cmd import options, output, running
 from purge.cmd.text import plural
 
 if TYPE_CHECKING:
     from purge.db.diagnostics.results import Cause, Explanation
+
+_DESCRIPTION = """\
+Say whether a purge deletes a row. If not, show what holds it, and what would let it
+be deleted. It only reads."""
 
 #: What leads to a branch, to the last branch, and past a branch.
 _GUIDES = ("├─ ", "└─ ", "│  ")
@@ -18,12 +20,8 @@ _PLAIN_GUIDES = ("|- ", "`- ", "|  ")
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "explain",
-        help="say why one row goes or stays",
-        description="Say whether a purge removes a row. If not, show what holds it,"
-        " and what would let it go. It only reads.",
-    )
+    help_ = "say why one row is deleted or stays"
+    parser = options.add_command(commands, "explain", run, help_, _DESCRIPTION)
     parser.add_argument("table")
     parser.add_argument(
         "key", help="the row's key or uuid, or COLUMN=VALUE,COLUMN=VALUE"
@@ -36,24 +34,15 @@ def register(commands: options.Commands) -> None:
         help="the purge's age in days (default: 30)",
     )
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    configuration = Configuration(args.config)
-
-    from oslo_context import context
-
     from purge.db import api
 
-    with targets.opened(args.connection, configuration, with_api=False) as target:
+    with running.opened(args) as engine:
+        row = args.table, args.key
         explanation = api.explain(
-            context.get_admin_context(),
-            args.table,
-            args.key,
-            args.age,
-            engine=target.engine,
-            profile=args.profile,
+            running.admin(), *row, args.age, engine=engine, profile=args.profile
         )
     if args.format == "json":
         output.print_json(explanation.as_dict())
@@ -66,8 +55,8 @@ def _print(explanation: "Explanation", age_in_days: float) -> None:
     fate = "removes" if explanation.goes else "leaves"
     output.print_line(f"'db purge {age_in_days:g}' {fate} this row.", "bold")
     output.print_line()
-    unicode = (sys.stdout.encoding or "").lower().startswith("utf")
-    for line in _lines(explanation.row, _GUIDES if unicode else _PLAIN_GUIDES):
+    guides = _GUIDES if output.is_unicode() else _PLAIN_GUIDES
+    for line in _lines(explanation.row, guides):
         output.print_line(line)
     if explanation.partial or explanation.remedies:
         output.print_line()
@@ -96,12 +85,12 @@ def _describe(cause: "Cause") -> str:
         lead = "held by its part "
     if cause.skipped:
         lead = f"after {plural(cause.skipped, 'more row')}, {lead}"
-    facts = [cause.state]
+    details = [cause.state]
     if cause.deleted_at:
-        facts.append(f"deleted {cause.deleted_at:%Y-%m-%d %H:%M}")
+        details.append(f"deleted {cause.deleted_at:%Y-%m-%d %H:%M}")
     if cause.role == "holder" and cause.link:
         columns = cause.link.partition(" -> ")[0].removeprefix(f"{cause.table}.")
-        facts.append(f"through {columns}")
+        details.append(f"through {columns}")
     reason = f": {cause.reason}" if cause.reason else ""
     row = f"{cause.table} {keys.describe(cause.key)}"
-    return f"{lead}{row} ({', '.join(facts)}){reason}"
+    return f"{lead}{row} ({', '.join(details)}){reason}"

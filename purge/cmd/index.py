@@ -5,8 +5,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from purge.cmd import options, output, signals, text
-from purge.cmd.config import Configuration
+from purge.cmd import options, output, process, running, text
 from purge.exception import DatabaseError
 
 if TYPE_CHECKING:
@@ -19,11 +18,8 @@ each row that it deletes."""
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "index",
-        help="list or build the indexes that a purge needs",
-        description=_DESCRIPTION,
-    )
+    help_ = "list or build the indexes that a purge needs"
+    parser = options.add_command(commands, "index", run, help_, _DESCRIPTION)
     action = parser.add_mutually_exclusive_group()
     action.add_argument(
         "--create",
@@ -39,30 +35,25 @@ def register(commands: options.Commands) -> None:
         help="also the links between shadow tables, which 'db restore' follows",
     )
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    from oslo_context import context
-
-    from purge.cmd import connection
     from purge.db import api
 
-    admin = context.get_admin_context()
-    url = connection.find_url(args.connection, Configuration(args.config))
-    scope = {"profile": args.profile, "shadows": args.shadows}
-    with connection.opened(url) as engine:
+    admin = running.admin()
+    wanted = {"profile": args.profile, "shadows": args.shadows}
+    with running.opened(args) as engine:
         if not (args.create or args.drop):
-            missing = api.missing_indexes(admin, engine=engine, **scope)
+            missing = api.missing_indexes(admin, engine=engine, **wanted)
             _print_missing(missing, args)
             return 0
 
         done = _Done("created" if args.create else "dropped", args.format)
-        with signals.deferred() as stop:
+        with process.stop_on_signal() as stop:
             shared: dict[str, Any] = {"should_stop": stop, "on_done": done.add}
             try:
                 if args.create:
-                    api.create_indexes(admin, engine=engine, **shared, **scope)
+                    api.create_indexes(admin, engine=engine, **shared, **wanted)
                 else:
                     api.drop_indexes(admin, engine=engine, **shared)
             except DatabaseError:

@@ -5,23 +5,35 @@ import sys
 
 from purge.cmd import text
 
+DATE_LAYOUT = "%Y-%m-%d %H:%M:%S"
+_LAYOUT = "%(asctime)s %(levelname)s %(message)s"
+
+
+class Masking(logging.Formatter):
+    """Keeps passwords and control characters out of another formatter's lines."""
+
+    def __init__(self, inner: logging.Formatter | None) -> None:
+        super().__init__()
+        self._inner = inner or logging.Formatter()
+
+    def format(self, record: logging.LogRecord) -> str:
+        message = text.without_passwords(self._inner.format(record))
+        lines = message.split("\n") if record.exc_info else [message]
+        return "\n".join(map(text.printable, lines))
+
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        message = text.without_passwords(self.format(record))
-        lines = message.split("\n") if record.exc_info else [message]
         try:
-            # Looked up each time, since a progress bar replaces it while it runs.
-            print("\n".join(map(text.printable, lines)), file=sys.stderr, flush=True)
+            # The stream is looked up each time, since a progress bar replaces it.
+            print(self.format(record), file=sys.stderr, flush=True)
         except OSError:
             self.handleError(record)
 
 
 def set_up(*, debug: bool) -> None:
     handler = _Handler()
-    handler.setFormatter(
-        logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-    )
+    handler.setFormatter(Masking(logging.Formatter(_LAYOUT, DATE_LAYOUT)))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("purge").setLevel(logging.DEBUG if debug else logging.INFO)
     # oslo.db logs each error before raising it. We report it once, in our words.

@@ -22,25 +22,22 @@ from purge.cmd import (
     explain,
     index,
     logs,
+    options,
+    process,
     purge,
     repair,
     restore,
-    shadows,
-    start_up,
     status,
     text,
 )
-from purge.cmd.config import Source
-from purge.cmd.dropins.exits import Failure
+from purge.cmd.process import Failure
 from purge.exception import DatabaseError, InvalidInput
 
 LOG = logging.getLogger(__name__)
 
 PROGRAM = "purge-manage"
-BAD_INPUT = 2
-DATABASE_FAILED = 3
 
-_DB_COMMANDS = (purge, shadows, restore, status, explain, repair, check, index)
+_DB_COMMANDS = (purge, restore, status, explain, repair, check, index)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,22 +73,8 @@ def build_parser() -> argparse.ArgumentParser:
         " service runs. Purging is permanent, and affects audits.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
-    parser.add_argument(
-        "--config-file",
-        action="append",
-        dest="config",
-        default=[],
-        type=lambda path: Source(path, is_directory=False),
-        metavar="F",
-        help="the service's own configuration file; later ones override",
-    )
-    parser.add_argument(
-        "--config-dir",
-        action="append",
-        dest="config",
-        type=lambda path: Source(path, is_directory=True),
-        metavar="D",
-        help="a folder of *.conf files, read in alphabetical order",
+    options.add_config(
+        parser, "the service's own configuration file; later ones override"
     )
     parser.add_argument(
         "--connection",
@@ -118,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def program() -> int:
     """Run as a process of its own."""
-    with start_up.hastened():
+    with process.without_garbage_collection():
         return main()
 
 
@@ -134,9 +117,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Failure as error:
         return _fail(str(error), error.exit_code)
     except InvalidInput as error:
-        return _fail(str(error), BAD_INPUT)
+        return _fail(str(error), process.BAD_INPUT)
     except DatabaseError as error:
-        return _fail(str(error), DATABASE_FAILED)
+        return _fail(str(error), process.DATABASE_FAILED)
     except KeyboardInterrupt:
         return _fail("interrupted", 128 + signal.SIGINT)
     except BrokenPipeError:
@@ -148,6 +131,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _fail(message: str, code: int) -> int:
     LOG.debug("failed", exc_info=True)
-    line = text.printable(text.without_passwords(message))
-    print(f"{PROGRAM}: error: {line}", file=sys.stderr)
+    print(f"{PROGRAM}: error: {text.safe(message)}", file=sys.stderr)
     return code

@@ -1,10 +1,11 @@
 """Arguments that several commands share."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from purge.cmd.config import Configuration
+from purge.cmd.config import Configuration, Source
 from purge.db import arguments
 from purge.db.request import DEFAULT_LAG, Pacing
 from purge.exception import InvalidInput
@@ -17,7 +18,7 @@ else:
 SECTION = "purge"
 
 #: Each pacing option: its value's name, and its help.
-_PACING = {
+PACING = {
     "batch_size": ("ROWS", "fix the rows in a transaction, parts included"),
     "batch_seconds": ("S", "else size each transaction to take this long"),
     "max_transaction_rows": ("ROWS", "never put more rows into one transaction"),
@@ -58,6 +59,59 @@ age = checked(arguments.cutoff)
 row_limit = checked(arguments.row_limit)
 
 
+def add_command(
+    commands: Commands,
+    name: str,
+    run: Callable[[argparse.Namespace], int],
+    help_: str,
+    description: str,
+    **settings: Any,
+) -> argparse.ArgumentParser:
+    """Add a command, and return its parser.
+
+    :param run: Does the command's work, and returns its exit code.
+    :param description: Its help, which is shown with the line breaks that it has.
+    """
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=help_,
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        **settings,
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_config(
+    parser: argparse.ArgumentParser,
+    file_help: str,
+    folder_help: str = "a folder of *.conf files, read in alphabetical order",
+    dest: str = "config",
+) -> None:
+    """Add ``--config-file`` and ``--config-dir``, which fill one list in order."""
+    for kind, help_ in ("file", file_help), ("dir", folder_help):
+        parser.add_argument(
+            f"--config-{kind}",
+            action="append",
+            dest=dest,
+            default=[],
+            type=functools.partial(Source, is_directory=kind == "dir"),
+            metavar=kind[0].upper(),
+            help=help_,
+        )
+
+
+def add_optional_age(parser: argparse.ArgumentParser, subject: str) -> None:
+    help_ = f"{subject} deleted this long ago count as expired (default: 30)"
+    parser.add_argument("age_in_days", type=age, nargs="?", default=30, help=help_)
+
+
+def add_dry_run(parser: argparse.ArgumentParser, *aliases: str) -> None:
+    help_ = "count the rows, and write nothing"
+    parser.add_argument("--dry-run", *aliases, action="store_true", help=help_)
+
+
 def add_format(parser: argparse.ArgumentParser, *others: str) -> None:
     parser.add_argument(
         "--format",
@@ -71,7 +125,7 @@ def add_pacing(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "pacing", f"Each is also an option in [{SECTION}]."
     )
-    for name, (metavar, help_) in _PACING.items():
+    for name, (metavar, help_) in PACING.items():
         if default := getattr(Pacing, name):
             help_ += f" (default: {default})"
         flag = "--" + name.replace("_", "-")
@@ -87,13 +141,13 @@ def add_pacing(parser: argparse.ArgumentParser) -> None:
 def pacing(args: argparse.Namespace, configuration: Configuration) -> Pacing:
     """Return the pacing of the command line, else of the configuration."""
     for name in configuration.names(SECTION):
-        if name not in (*_PACING, _REPLICA):
+        if name not in (*PACING, _REPLICA):
             raise InvalidInput(
                 f"[{SECTION}] has no option {name!r}; its options are"
-                f" {', '.join(_PACING)} and {_REPLICA}"
+                f" {', '.join(PACING)} and {_REPLICA}"
             )
     settings: dict[str, Any] = {}
-    for name in _PACING:
+    for name in PACING:
         if (given := getattr(args, name, None)) is not None:
             settings[name] = given
         elif (configured := configuration.get(SECTION, name)) is not None:

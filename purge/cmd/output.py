@@ -18,6 +18,10 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=2))
 
 
+def is_unicode() -> bool:
+    return (sys.stdout.encoding or "").lower().startswith("utf")
+
+
 def console() -> "Console":
     """Return a console that takes text as it is, and never as markup."""
     from rich.console import Console
@@ -31,9 +35,15 @@ def print_line(line: str = "", style: str | None = None) -> None:
 
 
 def print_table(
-    headers: Sequence[str], rows: Iterable[Sequence[str]], words: Collection[str]
+    headers: Sequence[str], rows: Sequence[Sequence[str]], words: Collection[str] = ()
 ) -> None:
-    """Print a table, with the columns named in ``words`` flush left."""
+    """Print a table and an empty line, or nothing if there are no rows.
+
+    :param words: The headers of the columns that are flush left, as the first is.
+    """
+    if not rows:
+        return
+
     from rich import box
     from rich.table import Table
 
@@ -41,8 +51,15 @@ def print_table(
         box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
     )
     for header in headers:
-        justify = "left" if header in words else "right"
+        justify = "left" if header in (headers[0], *words) else "right"
         table.add_column(header, justify=justify, overflow="fold")  # type: ignore[arg-type]
     for row in rows:
         table.add_row(*map(text.printable, row))
     console().print(table)
+    print_line()
+
+
+def print_summary(headline: str, notes: Iterable[str]) -> None:
+    print_line(headline, "bold")
+    for note in notes:
+        print_line(note)

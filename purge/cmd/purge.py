@@ -1,22 +1,26 @@
-"""``db purge`` and ``db archive``."""
+"""``db purge``, ``db archive`` and ``db purge-shadow``."""
 
 import argparse
+import functools
 import os
 import urllib.parse
 from typing import Any
 
-from purge.cmd import options, running, signals, summary, targets
+from purge.cmd import options, running, summary, targets
 from purge.cmd.config import Configuration
 from purge.db import arguments
 from purge.db.request import Request, Selection
 from purge.report import Report
 
-_PURGE = """\
+PERMANENT = """\
+WARNING: purging is permanent. Purged rows are lost to audits, billing and usage
+reports. Take a backup, and try --dry-run first."""
+
+_PURGE = f"""\
 Delete the rows that were soft-deleted age_in_days ago or earlier, with their parts.
 A row that something still refers to is held, and stays. The service can keep running.
 
-WARNING: purging is permanent. Purged rows are lost to audits, billing and usage
-reports. Take a backup, and try --dry-run first."""
+{PERMANENT}"""
 
 _ARCHIVE = """\
 Move the rows that 'db purge' would delete into the shadow_<table> tables, from which
@@ -24,33 +28,45 @@ Move the rows that 'db purge' would delete into the shadow_<table> tables, from 
 
 WARNING: parts that have no shadow table are deleted for good, and reported."""
 
+_PURGE_SHADOW = """\
+Delete the archived rows that are age_in_days old or older from the shadow_<table>
+tables. A row is dated by deleted_at, else updated_at, else created_at, and stays for
+as long as its archived owner does.
+
+WARNING: this is permanent; 'db restore' cannot bring these rows back. Try --dry-run
+first."""
+
 
 def register(commands: options.Commands) -> None:
-    _register(commands, "purge", "delete soft-deleted rows permanently", _PURGE)
-    _register(commands, "archive", "move them into shadow tables instead", _ARCHIVE)
+    for name, run, help_, description in (
+        ("purge", _delete, "delete soft-deleted rows permanently", _PURGE),
+        ("archive", _delete, "move them into shadow tables instead", _ARCHIVE),
+        ("purge-shadow", _purge_shadow, "delete archived rows for good", _PURGE_SHADOW),
+    ):
+        parser = options.add_command(commands, name, run, help_, description)
+        parser.add_argument(
+            "age_in_days",
+            type=options.age,
+            help="from 0 (up to now); may be a fraction",
+        )
+        options.add_dry_run(parser)
+        limit = "rows from each shadow table"
+        if run is _delete:
+            limit = "expired rows from each table, not counting parts"
+            _add_selection(parser)
+        parser.add_argument(
+            "--max-rows",
+            type=options.row_limit,
+            metavar="N",
+            help=f"delete at most N {limit}",
+        )
+        targets.add_all_cells(parser)
+        options.add_format(parser)
+        options.add_pacing(parser)
+        parser.set_defaults(archive=name == "archive")
 
 
-def _register(
-    commands: options.Commands, name: str, help_: str, description: str
-) -> None:
-    parser = commands.add_parser(
-        name,
-        help=help_,
-        description=description,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument(
-        "age_in_days", type=options.age, help="from 0 (up to now); may be a fraction"
-    )
-    parser.add_argument(
-        "--dry-run", action="store_true", help="count the rows, and write nothing"
-    )
-    parser.add_argument(
-        "--max-rows",
-        type=options.row_limit,
-        metavar="N",
-        help="remove at most N expired rows from each table, not counting parts",
-    )
+def _add_selection(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--table",
         action="append",
@@ -67,19 +83,15 @@ def _register(
         help="only rows with this value; repeat a column to allow several",
     )
     parser.add_argument(
-        "--export", metavar="DIR", help="write each row into this folder before it goes"
+        "--export", metavar="DIR", help="write each row here before it is deleted"
     )
-    targets.add_all_cells(parser)
-    options.add_format(parser)
-    options.add_pacing(parser)
-    parser.set_defaults(run=run, archive=name == "archive")
 
 
-def run(args: argparse.Namespace) -> int:
+def _delete(args: argparse.Namespace) -> int:
     where: dict[str, list[str]] = {}
     for column, value in args.where:
         where.setdefault(column, []).append(value)
-    # The same for every cell.
+    # Every cell gets the same cutoff.
     cutoff = arguments.cutoff(args.age_in_days)
 
     def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
@@ -94,11 +106,24 @@ def run(args: argparse.Namespace) -> int:
             cloud=target.cloud,
         )
 
-    with signals.deferred() as stop:
-        outcomes = running.run(args, Configuration(args.config), job, stop)
-        summary.print_outcomes(outcomes, args.format)
-    targets.raise_failures(outcomes)
-    return stop.exit_code
+    return _run(args, job, with_api=True)
+
+
+def _purge_shadow(args: argparse.Namespace) -> int:
+    cutoff = arguments.cutoff(args.age_in_days)
+
+    def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
+        from purge.db.archive.purging import purge_shadows
+
+        return purge_shadows(context, Request(cutoff, args.max_rows, **keywords))
+
+    return _run(args, job, with_api=False)
+
+
+def _run(args: argparse.Namespace, job: running.Job, *, with_api: bool) -> int:
+    show = functools.partial(summary.print_outcomes, format_=args.format)
+    configuration = Configuration(args.config)
+    return running.run_and_show(args, configuration, job, show, with_api=with_api)
 
 
 def _export_folder(folder: str | None, target: targets.Target) -> str | None:

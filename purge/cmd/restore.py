@@ -1,14 +1,14 @@
 """``db restore``."""
 
 import argparse
+import functools
 from collections.abc import Iterator
 from typing import Any
 
-from purge.cmd import options, output, progress, signals
-from purge.cmd.config import Configuration
-from purge.cmd.text import plural
+from purge.cmd import options, output, running
+from purge.cmd.text import plural, unless_zero
 from purge.db.restore.report import RestoreReport
-from purge.exception import DatabaseError, InvalidInput
+from purge.exception import InvalidInput
 
 _DESCRIPTION = """\
 Bring back a row with its parts, and the removed rows that they refer to: out of the
@@ -17,12 +17,8 @@ deleted. No row is ever overwritten."""
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "restore",
-        help="bring rows back from shadow tables or an export",
-        description=_DESCRIPTION,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    help_ = "bring rows back from shadow tables or an export"
+    parser = options.add_command(commands, "restore", run, help_, _DESCRIPTION)
     parser.add_argument("table", nargs="?", help="the table that the row was in")
     parser.add_argument(
         "key", nargs="?", help="its primary key, its uuid, or COLUMN=VALUE,..."
@@ -37,7 +33,6 @@ def register(commands: options.Commands) -> None:
         "--all", action="store_true", help="every row of the export, not one family"
     )
     options.add_format(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,29 +41,18 @@ def run(args: argparse.Namespace) -> int:
     if not args.all and args.key is None:
         raise InvalidInput("name a table and a key, or give --all with --from DIR")
 
-    from purge.cmd import connection
-
-    url = connection.find_url(args.connection, Configuration(args.config))
-    with connection.opened(url) as engine, signals.deferred() as stop:
-        try:
-            with progress.shown() as on_progress:
-                report = _restore(
-                    args, engine=engine, should_stop=stop, on_progress=on_progress
-                )
-        except DatabaseError as error:
-            if isinstance(error.report, RestoreReport):
-                _print(error.report, args.format)
-            raise
-        _print(report, args.format)
-    return stop.exit_code
+    with running.opened(args) as engine:
+        return running.call_and_show(
+            functools.partial(_restore, args, engine=engine, profile=args.profile),
+            lambda report: _print(report, args.format),
+            lambda report: isinstance(report, RestoreReport),
+        )
 
 
 def _restore(args: argparse.Namespace, **keywords: Any) -> RestoreReport:
-    from oslo_context import context
-
     from purge.db import api
 
-    admin, keywords["profile"] = context.get_admin_context(), args.profile
+    admin = running.admin()
     if args.all:
         return api.restore_export(admin, args.export, **keywords)
     return api.restore(admin, args.table, args.key, export=args.export, **keywords)
@@ -79,21 +63,13 @@ def _print(report: RestoreReport, format_: str) -> None:
         output.print_json(report.as_dict())
         return
     rows = [
-        [
-            name,
-            f"{it.restored:,}",
-            *(f"{n:,}" if n else "" for n in (it.present, it.left)),
-        ]
+        [name, f"{it.restored:,}", unless_zero(it.present), unless_zero(it.left)]
         for name, it in report.tables.items()
     ]
-    if rows:
-        headers = ["Table", "Restored", "Already there", "Left"]
-        output.print_table(headers, rows, words=("Table",))
-        output.print_line()
+    output.print_table(["Table", "Restored", "Already there", "Left"], rows)
     source = report.source or "the shadow tables"
-    output.print_line(f"Restored {plural(report.total, 'row')} from {source}.", "bold")
-    for note in _notes(report):
-        output.print_line(note)
+    headline = f"Restored {plural(report.total, 'row')} from {source}."
+    output.print_summary(headline, _notes(report))
 
 
 def _notes(report: RestoreReport) -> Iterator[str]:

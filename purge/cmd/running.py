@@ -1,22 +1,86 @@
-"""Runs a deleting job on its databases, with progress and a way to stop."""
+"""Runs a command's work on its databases, with progress and a way to stop."""
 
 import argparse
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from purge.cmd import options, progress, summary, targets
+from purge.cmd import options, process, progress, summary, targets
 from purge.cmd.config import Configuration
 from purge.cmd.targets import Outcome, Target
 from purge.db.request import Pacing
 from purge.exception import DatabaseError
-from purge.report import Report
+from purge.report import BaseReport, Report
+
+if TYPE_CHECKING:
+    import sqlalchemy as sa
 
 LOG = logging.getLogger(__name__)
 
+R = TypeVar("R", bound=BaseReport)
+
 #: Takes an admin context, the target, and the keywords of a ``Request``.
 Job = Callable[[Any, Target, dict[str, Any]], Report]
+
+
+def admin() -> Any:
+    """Return an administrator's context."""
+    from oslo_context import context
+
+    return context.get_admin_context()
+
+
+@contextlib.contextmanager
+def opened(
+    args: argparse.Namespace, configuration: Configuration | None = None
+) -> Iterator["sa.Engine"]:
+    """Yield the engine of a command that works on one database alone."""
+    from purge.cmd import connection
+
+    configuration = configuration or Configuration(args.config)
+    url = connection.find_url(args.connection, configuration)
+    with connection.opened(url) as engine:
+        yield engine
+
+
+def call_and_show(
+    call: Callable[..., R],
+    show: Callable[[R], None],
+    has_news: Callable[[Any], bool],
+) -> int:
+    """Make one call of the API, show its report, and return the exit code.
+
+    :param call: It is given ``should_stop`` and ``on_progress``.
+    :param has_news: Says whether a database error's report is worth showing.
+    """
+    with process.stop_on_signal() as stop:
+        try:
+            with progress.shown() as on_progress:
+                report = call(should_stop=stop, on_progress=on_progress)
+        except DatabaseError as error:
+            if has_news(error.report):
+                show(cast(R, error.report))
+            raise
+        show(report)
+    return stop.exit_code
+
+
+def run_and_show(
+    args: argparse.Namespace,
+    configuration: Configuration,
+    job: Job,
+    show: Callable[[Sequence[Outcome[Report]]], None],
+    *,
+    with_api: bool = True,
+) -> int:
+    """Run a job on each database, show the outcomes, and return the exit code."""
+    with process.stop_on_signal() as stop:
+        outcomes = run(args, configuration, job, stop, with_api=with_api)
+        show(outcomes)
+    targets.raise_failures(outcomes)
+    return stop.exit_code
 
 
 def run(
@@ -31,8 +95,6 @@ def run(
     """Return each database's report. One that failed midway has its error too."""
     pacing = pacing or options.pacing(args, configuration)
 
-    from oslo_context import context
-
     with progress.shown_side_by_side() as listener:
 
         def work(target: Target) -> Report:
@@ -45,7 +107,7 @@ def run(
                 "on_progress": listener(label),
                 "pacing": pacing,
             }
-            report = job(context.get_admin_context(), target, keywords)
+            report = job(admin(), target, keywords)
             if report.stopped:
                 LOG.warning("%s%s", label, summary.ending(report))
             return report

@@ -1,40 +1,50 @@
-"""``db status``."""
+"""``db status``: as a table with bars, as JSON, or for Prometheus."""
 
 import argparse
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
-from purge.cmd import options, progress, targets
+from purge import metrics
+from purge.cmd import options, output, progress, running, targets
 from purge.cmd.config import Configuration
+from purge.cmd.targets import Outcome
+from purge.cmd.text import plural, some, unless_zero
+from purge.db import arguments
+
+if TYPE_CHECKING:
+    from purge.db.diagnostics.results import Status, TableStatus
 
 _DESCRIPTION = """\
 Count each table's rows by state, and show its size, its backlog by age, and what a
-purge at this age would remove or leave held. It only reads."""
+purge at this age would delete or leave held. It only reads."""
+_BAR_WIDTH = 40
+_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
+#: Each column of counts, and whether it is shown even when it is empty.
+_COUNTS = {
+    "live": True,
+    "recent": True,
+    "expired": True,
+    "held": True,
+    "undated": True,
+    "kept": False,
+    "unflagged": False,
+}
 
 
 def register(commands: options.Commands) -> None:
-    parser = commands.add_parser(
-        "status", help="show rows, size and backlog per table", description=_DESCRIPTION
-    )
-    parser.add_argument(
-        "age_in_days",
-        type=options.age,
-        nargs="?",
-        default=30,
-        help="rows deleted this long ago count as expired (default: 30)",
-    )
+    help_ = "show rows, size and backlog per table"
+    parser = options.add_command(commands, "status", run, help_, _DESCRIPTION)
+    options.add_optional_age(parser, "rows")
     options.add_format(parser, "prometheus")
     targets.add_all_cells(parser)
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     configuration = Configuration(args.config)
 
-    from oslo_context import context
-
-    from purge.cmd import status_view
     from purge.db import api
 
-    admin = context.get_admin_context()
+    admin = running.admin()
     with progress.shown() as on_progress:
         outcomes = targets.work_on(
             args,
@@ -48,6 +58,126 @@ def run(args: argparse.Namespace) -> int:
             ),
             with_api=False,
         )
-    status_view.print_outcomes(outcomes, args.format, args.age_in_days)
+    _print_outcomes(outcomes, args.format, args.age_in_days)
     targets.raise_failures(outcomes)
     return 0
+
+
+def _print_outcomes(
+    outcomes: Sequence[Outcome["Status"]], format_: str, age_in_days: float
+) -> None:
+    if format_ == "prometheus":
+        print(metrics.render(_metrics(outcomes)), end="")
+    elif format_ == "json" and outcomes[0].cell is not None:
+        cells = targets.as_json(outcomes, lambda status: status.as_dict())
+        output.print_json({**_summed(outcomes, age_in_days).as_dict(), "cells": cells})
+    else:
+        for outcome in outcomes:
+            if outcome.value is not None and format_ == "json":
+                output.print_json(outcome.value.as_dict())
+            elif outcome.value is not None:
+                if outcome.cell is not None:
+                    output.print_line(f"Cell {outcome.cell}", "bold")
+                _print_status(outcome.value, age_in_days)
+                if outcome is not outcomes[-1]:
+                    output.print_line()
+
+
+def _metrics(outcomes: Sequence[Outcome["Status"]]) -> Iterator[metrics.Metric]:
+    for outcome in outcomes:
+        cell = outcome.cell
+        labels = {"cell": cell.name or "", "cell_uuid": cell.uuid} if cell else {}
+        sample = (labels, outcome.value is not None)
+        yield metrics.Metric("purge_status_up", "Whether it could be read.", [sample])
+        if outcome.value is not None:
+            yield from outcome.value.metrics(labels)
+
+
+def _summed(outcomes: Sequence[Outcome["Status"]], age_in_days: float) -> "Status":
+    from purge.db.diagnostics.results import Status, TableStatus
+
+    total = Status(arguments.cutoff(age_in_days))
+    for status in (it.value for it in outcomes if it.value is not None):
+        total.cutoff, total.profile = min(total.cutoff, status.cutoff), status.profile
+        total.seconds = max(total.seconds, status.seconds)
+        total.warnings = list(dict.fromkeys([*total.warnings, *status.warnings]))
+        for name, table in status.tables.items():
+            total.tables.setdefault(name, TableStatus(skipped=table.skipped)).add(table)
+    return total
+
+
+def _print_status(status: "Status", age_in_days: float) -> None:
+    filled = {name: table for name, table in status.tables.items() if table.rows}
+    totals = status.totals
+    counts = [
+        name
+        for name, always in _COUNTS.items()
+        if always or any(getattr(table, name) for table in filled.values())
+    ]
+    ordered = sorted(filled.items(), key=lambda it: (bool(it[1].skipped), -it[1].rows))
+    output.print_table(
+        ["Table", *map(str.capitalize, counts), "Size", "Oldest"],
+        [_row(name, table, counts) for name, table in ordered],
+    )
+    if any(totals.backlog.values()):
+        output.print_line("Soft-deleted rows, by days since their deletion:")
+        _print_bars(totals.backlog, age_in_days)
+        output.print_line()
+    output.print_summary(
+        f"'db purge {age_in_days:g}' would remove {plural(totals.purgeable, 'row')},"
+        f" parts included (profile {status.profile}).",
+        _notes(status, filled),
+    )
+
+
+def _row(name: str, table: "TableStatus", counts: list[str]) -> list[str]:
+    return [
+        name + ("*" if table.skipped else ""),
+        *(unless_zero(getattr(table, count)) for count in counts),
+        _size(table.size_bytes),
+        table.oldest_deletion.date().isoformat() if table.oldest_deletion else "",
+    ]
+
+
+def _print_bars(backlog: dict[str, int], age_in_days: float) -> None:
+    from rich.text import Text
+
+    console = output.console()
+    block = "█" if output.is_unicode() else "#"
+    most = max(backlog.values())
+    for bracket, count in backlog.items():
+        label = f"  {bracket:>6} {count:>{len(f'{most:,}')},} "
+        width = max(1, min(_BAR_WIDTH, console.width - len(label)))
+        bar = block * max(bool(count), round(count / most * width))
+        expired = int(bracket.rstrip("+").partition("-")[0]) >= age_in_days
+        line = Text.assemble(label, (bar, "yellow" if expired else "green"))
+        line.rstrip()
+        console.print(line)
+
+
+def _size(size: int | None) -> str:
+    if size is None:
+        return ""
+    power = min(max(0, size.bit_length() - 1) // 10, len(_UNITS) - 1)
+    figure = size / 1024**power
+    return f"{figure:.{1 if power and figure < 10 else 0}f} {_UNITS[power]}"
+
+
+def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
+    totals = status.totals
+    if totals.held:
+        holders = sorted(totals.held_by, key=lambda name: -totals.held_by[name])
+        yield (
+            f"Held: {plural(totals.held, 'expired row')}, by {some(holders, 3)}."
+            " 'db explain TABLE KEY' says why."
+        )
+    if totals.repairable:
+        yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
+    by_reason: dict[str, list[str]] = {}
+    for name, table in filled.items():
+        if table.skipped:
+            by_reason.setdefault(table.skipped, []).append(name)
+    for reason, names in by_reason.items():
+        yield f"* {some(names, 1)}: {reason}."
+    if empty := len(status.tables) - len(filled):
+        yield f"Not shown: {plural(empty, 'empty table')}."

@@ -1,23 +1,30 @@
-"""Puts a purge's report into words."""
+"""Puts a purge's report into words, and adds up the reports of several cells."""
 
+import collections
+import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
-from purge.cmd import output, targets, totals
+from purge.cmd import output, targets
 from purge.cmd.targets import Outcome
-from purge.cmd.text import plural, some
+from purge.cmd.text import plural, some, unless_zero
 from purge.report import Report, TableReport
 
 _TABLES_NAMED = 8
-_ENDINGS = {
+#: What to say for each value of a report's ``stopped``.
+ENDINGS = {
     "requested": "Stopped on request.",
     "max_runtime": "Stopped at the time limit.",
     "error": "Stopped by an error.",
 }
+R = TypeVar("R", Report, TableReport)
+#: Cells work side by side, so their times overlap.
+_LONGEST = ("seconds", "paused_seconds", "longest_transaction_seconds")
 
 
 def print_outcomes(outcomes: Sequence[Outcome[Report]], format_: str) -> None:
     """Print the one database's report, or each cell's and their sum."""
-    total = totals.summed(outcomes)
+    total = summed(outcomes)
     if total is None:
         return
     if outcomes[0].cell is None:
@@ -44,14 +51,16 @@ def print_report(report: Report, format_: str) -> None:
         for name, table in report.tables.items()
         if table.purged or table.held or table.undated
     ]
-    if rows:
-        purged = _verb(report).capitalize()
-        headers = ["Table", purged, "Held", "Held by", "Undated", "Time"]
-        output.print_table(headers, rows, words=("Table", "Held by"))
-        output.print_line()
-    output.print_line(headline(report), "bold")
-    for note in notes(report):
-        output.print_line(note)
+    headers = [
+        "Table",
+        _verb(report).capitalize(),
+        "Held",
+        "Held by",
+        "Undated",
+        "Time",
+    ]
+    output.print_table(headers, rows, words=["Held by"])
+    output.print_summary(headline(report), notes(report))
 
 
 def _row(name: str, table: TableReport) -> list[str]:
@@ -62,9 +71,9 @@ def _row(name: str, table: TableReport) -> list[str]:
     return [
         name,
         f"{table.purged:,}",
-        f"{table.held:,}" if table.held else "",
+        unless_zero(table.held),
         some(holders, 3),
-        f"{table.undated:,}" if table.undated else "",
+        unless_zero(table.undated),
         f"{table.seconds:.1f} s",
     ]
 
@@ -84,22 +93,26 @@ def headline(report: Report) -> str:
     )
 
 
-def _keys(keys: list[dict[str, str]]) -> str:
+def describe_keys(keys: list[dict[str, str]]) -> str:
     return "; ".join(
         ",".join(f"{column}={value}" for column, value in key.items()) for key in keys
     )
 
 
 def ending(report: Report) -> str:
-    """Say why a run that stopped early did."""
+    """Say why a run stopped early, and what is left to do."""
     so_far = (
         "The counts are partial." if report.dry_run else "What is counted is committed."
     )
-    rest = ", ".join(report.unfinished[:_TABLES_NAMED])
-    if (more := len(report.unfinished) - _TABLES_NAMED) > 0:
-        rest += f" and {more} more"
-    again = f"Run again to finish {rest}".strip()
-    return f"{_ENDINGS[report.stopped or 'error']} {so_far} {again}."
+    again = f"Run again to finish {some(report.unfinished, _TABLES_NAMED)}".strip()
+    return f"{ENDINGS[report.stopped or 'error']} {so_far} {again}."
+
+
+def busy_note(name: str, count: int, keys: list[dict[str, str]]) -> str:
+    return (
+        f"{name}: {plural(count, 'row')} left, in use by another connection"
+        f" ({describe_keys(keys)}). Run again later."
+    )
 
 
 def notes(report: Report) -> Iterator[str]:
@@ -129,10 +142,7 @@ def notes(report: Report) -> Iterator[str]:
         if table.reparented:
             yield f"{name}: {plural(table.reparented, 'row')} pointed at a new parent."
         if table.busy:
-            yield (
-                f"{name}: {plural(table.busy, 'row')} left, in use by another"
-                f" connection ({_keys(table.busy_keys)}). Run again later."
-            )
+            yield busy_note(name, table.busy, table.busy_keys)
         if table.unarchived:
             yield (
                 f"{name}: no shadow table, so {plural(table.unarchived, 'row')} not"
@@ -141,8 +151,49 @@ def notes(report: Report) -> Iterator[str]:
         if table.clashes:
             yield (
                 f"{name}: {plural(table.clashes, 'row')} left, since another row has"
-                f" the key in shadow_{name} ({_keys(table.clash_keys)}). Purge that"
-                " one, and run again."
+                f" the key in shadow_{name} ({describe_keys(table.clash_keys)})."
+                " Purge that one, and run again."
             )
         if table.skipped:
             yield f"{name} is purged only with --table {name}: {table.skipped}."
+
+
+def summed(outcomes: Sequence[Outcome[Report]]) -> Report | None:
+    """Return one report for all, or None if no database got as far as having one."""
+    reports = [outcome.value for outcome in outcomes if outcome.value is not None]
+    if not reports:
+        return None
+    total = _merged(reports)
+    failed = any(outcome.error for outcome in outcomes)
+    total.complete = not failed and all(report.complete for report in reports)
+    total.stopped = "error" if failed else total.stopped
+    total.warnings = list(dict.fromkeys(total.warnings))
+    total.unfinished = list(dict.fromkeys(total.unfinished))
+    return total
+
+
+def _merged(items: Sequence[R]) -> R:
+    fields = {
+        field.name: _sum(field.name, [getattr(item, field.name) for item in items])
+        for field in dataclasses.fields(items[0])
+    }
+    return type(items[0])(**fields)
+
+
+def _sum(name: str, values: list[Any]) -> Any:
+    match values[0]:
+        case bool():
+            return any(values)
+        case int() | float():
+            return max(values) if name in _LONGEST else sum(values)
+        case list():
+            return [item for value in values for item in value]
+        case dict():
+            by_key = collections.defaultdict(list)
+            for value in values:
+                for key, item in value.items():
+                    by_key[key].append(item)
+            return {key: _sum("", items) for key, items in by_key.items()}
+        case TableReport():
+            return _merged(values)
+    return next(filter(None, values), values[0])

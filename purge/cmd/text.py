@@ -1,4 +1,4 @@
-"""Makes text from a user or a database safe to show."""
+"""Small pieces of wording, and making text from a user or a database safe to show."""
 
 import re
 
@@ -14,6 +14,15 @@ def printable(text: str) -> str:
 def without_passwords(text: str) -> str:
     """Mask the password of any URL in the text."""
     return _QUERY_PASSWORD.sub(r"\1***", _URL_PASSWORD.sub(r"\1***@", text))
+
+
+def safe(text: str) -> str:
+    """Return the text as one line, with no password or control character."""
+    return printable(without_passwords(text))
+
+
+def unless_zero(count: int) -> str:
+    return f"{count:,}" if count else ""
 
 
 def plural(count: int, noun: str) -> str:

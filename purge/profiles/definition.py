@@ -56,12 +56,12 @@ class Join:
 class KeepRule:
     """Keeps an expired row for as long as the joins lead from it to another row.
 
-    The parts of a whole owner stay with it. A part still goes with its own owner.
+    The parts of a whole owner stay with it. A part is still deleted with its owner.
     """
 
     table: str
     joins: tuple[Join, ...]
-    #: Why the row stays, and what would let it go. Either may name ``{}``.
+    #: Why the row stays, and what would release it. Either may name ``{}``.
     reason: str
     remedy: str
     where: Mapping[str, Sequence[object]] = dataclasses.field(default_factory=dict)
@@ -119,25 +119,39 @@ def matches(pattern: str, table: str) -> bool:
 
 
 def holds(child: str, parent: str) -> LinkRule:
-    """While a ``child`` row stays, so does the ``parent`` row that it refers to.
+    """Declare that while a row stays, so does the row that it refers to.
 
-    Both ends are written ``"table.column"``, or ``"table.first,second"``.
+    :param child: The referring columns, as ``"table.column"`` or
+        ``"table.first,second"``.
+    :param parent: The columns that they refer to, written in the same way.
+    :returns: An entry for a profile's LINKS.
+    :raises InvalidInput: If an end is malformed, or the two differ in length.
     """
     return _rule(child, parent, Kind.HOLDS)
 
 
 def part(child: str, owner: str, *, never_flagged: bool = False) -> LinkRule:
-    """A ``child`` row belongs to its ``owner`` and goes with it.
+    """Declare that a row belongs to its owner, and is deleted with it.
 
-    A live or recent part holds its owner instead, unless ``never_flagged`` says
-    that the service does not keep these rows' flags in step with the owner's.
+    :param child: The part's referring columns, written as for :func:`holds`.
+    :param owner: The owner's columns that they refer to.
+    :param never_flagged: Whether the service leaves these rows unflagged when it
+        deletes their owner. Otherwise a live or recent part holds its owner.
+    :returns: An entry for a profile's LINKS.
+    :raises InvalidInput: If an end is malformed, or the two differ in length.
     """
     rule = _rule(child, owner, Kind.PART)
     return dataclasses.replace(rule, never_flagged=never_flagged)
 
 
 def reparent(child: str, parent: str) -> LinkRule:
-    """A ``child`` row stays, and is pointed at its nearest surviving ancestor."""
+    """Declare that a row stays, and is pointed at its nearest surviving ancestor.
+
+    :param child: The referring columns, written as for :func:`holds`.
+    :param parent: The columns that they refer to.
+    :returns: An entry for a profile's LINKS.
+    :raises InvalidInput: If an end is malformed, or the two differ in length.
+    """
     return _rule(child, parent, Kind.REPARENT)
 
 

@@ -1,11 +1,11 @@
-"""Finds a profile by its name, module or path, and validates what it says."""
+"""Finds a profile by its name, module or path, or by a schema, and validates it."""
 
 import difflib
 import importlib
 import os
 import runpy
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
@@ -168,3 +168,40 @@ def _validated(name: str, contents: Mapping[str, Any]) -> Profile:
                 f"profile {name!r} both lists and exempts {table}; remove one of them"
             )
     return profile
+
+
+def recognise(tables: Collection[str]) -> Profile | None:
+    """Return the registered profile whose signature these tables have, if any."""
+    # A registered profile that fails to load is an error, not a reason to derive
+    # one: it may be the very profile that protects this database.
+    found = _fitting(registered(), tables)
+    if len(found) > 1:
+        names = " and ".join(profile.name for profile in found)
+        raise InvalidInput(
+            f"this database has the tables of {names}; choose one with --profile"
+        )
+    return found[0] if found else None
+
+
+def verify(profile: Profile, tables: Collection[str]) -> None:
+    """Refuse a profile that was written for another service's database."""
+    if not profile.signatures or _fits(profile, tables):
+        return
+    for other in _fitting(map(load_profile, SHIPPED), tables):
+        raise InvalidInput(
+            f"profile {profile.name!r} does not fit this database, which is"
+            f" {other.name}'s; leave out --profile, or check the connection"
+        )
+    if not any(signature[0] in tables for signature in profile.signatures):
+        raise InvalidInput(
+            f"profile {profile.name!r} does not fit this database, which has no table"
+            f" {profile.signatures[0][0]}; leave out --profile, or check the connection"
+        )
+
+
+def _fitting(profiles: Iterable[Profile], tables: Collection[str]) -> list[Profile]:
+    return [profile for profile in profiles if _fits(profile, tables)]
+
+
+def _fits(profile: Profile, tables: Collection[str]) -> bool:
+    return any(set(signature) <= set(tables) for signature in profile.signatures)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from purge.exception import InvalidInput
-from purge.profiles import recognition
+from purge.profiles import loading
 from purge.profiles.definition import Profile
 from purge.schema import derivation, preflight
 from purge.schema.graph import Graph
@@ -18,10 +18,8 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
             " migrations"
         )
     if profile is not None:
-        recognition.verify(profile, schema)
-    found = (
-        profile or recognition.recognise(schema) or derivation.derive_profile(schema)
-    )
+        loading.verify(profile, schema)
+    found = profile or loading.recognise(schema) or derivation.derive_profile(schema)
     graph = Graph(schema, found)
     if not any(policy.has_mark for policy in graph.policies.values()):
         raise InvalidInput(

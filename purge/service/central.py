@@ -20,13 +20,23 @@ _SHORTEST_RUN = 0.001
 
 
 class Central:
+    """Carries out purges for callers whom the policy allows.
+
+    Each call raises ``NotAuthorized`` if the policy refuses it, ``InvalidInput`` for a
+    bad argument, and ``DatabaseError`` if the database fails.
+
+    :param storage: The database to work on.
+    :param conf: Says where the policy file is. Without it, the default rules apply.
+    :param coordinator: Keeps two runs on the whole database apart. By default it knows
+        only of this process.
+    """
+
     def __init__(
         self,
         storage: Storage,
         conf: cfg.ConfigOpts | None = None,
         coordinator: Coordinator | None = None,
     ) -> None:
-        """Without ``conf`` there is no policy file, and the defaults apply."""
         self._storage = storage
         self._policy = Policy(conf)
         self._coordinator = coordinator or Coordinator()
@@ -34,15 +44,28 @@ class Central:
         self._idle = threading.Condition()
 
     def purge_domain(self, context: Any, id: object) -> int:
-        """Purge one deleted zone. Return 1, or 0 if it is live, held or gone."""
+        """Purge one deleted zone.
+
+        :param context: The caller's context, which the policy must allow.
+        :param id: The zone's id, with or without dashes.
+        :returns: 1, or 0 if the zone is live, held or missing.
+        """
         with self._allowed("purge_domain", context, {"id": id}) as admin:
             return self._storage.purge_domain(admin, id)
 
     def purge_domains(
         self, context: Any, criterion: criteria.Criterion, limit: int | None = None
     ) -> int:
-        """Purge up to ``limit`` of the deleted zones that match, and count them."""
-        with self._allowed("purge_domains", context, criteria.vet(criterion)) as admin:
+        """Purge the deleted zones that match a criterion.
+
+        :param context: The caller's context, which the policy must allow.
+        :param criterion: For each column, the value or comparison that it must match.
+        :param limit: The most zones to purge, or None for no limit.
+        :returns: The number of zones purged.
+        """
+        with self._allowed(
+            "purge_domains", context, criteria.validated(criterion)
+        ) as admin:
             return self._storage.purge_domains(admin, criterion, limit)
 
     def purge_deleted_rows(
@@ -55,7 +78,17 @@ class Central:
         tables: Sequence[str] | None = None,
         deadline: float | None = None,
     ) -> dict[str, Any]:
-        """Purge or archive until ``deadline``, a Unix time, and return the report."""
+        """Purge or archive the expired rows of the whole database.
+
+        :param context: The caller's context, which the policy must allow.
+        :param age_in_days: Rows that were soft-deleted this long ago are expired.
+        :param max_rows: The most expired rows to delete from each table.
+        :param archive: Whether to move the rows into shadow tables.
+        :param tables: Only these tables' rows, their parts and expired descendants.
+        :param deadline: The Unix time at which the run stops.
+        :returns: The report, as ``--format json`` prints it.
+        :raises AlreadyRunning: If another such run is in progress.
+        """
         rule = "archive_deleted_rows" if archive else "purge_deleted_rows"
         with (
             self._allowed(rule, context, {}) as admin,

@@ -39,7 +39,7 @@ class Share:
 
 
 class Coordinator:
-    """For a node on its own."""
+    """Coordinates a node that runs on its own."""
 
     def __init__(self) -> None:
         self._locks: dict[str, threading.Lock] = {}

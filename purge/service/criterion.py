@@ -37,7 +37,7 @@ _OPERATORS = {
 _TICK = datetime.timedelta(microseconds=1)
 
 
-def vet(criterion: Any) -> Criterion:
+def validated(criterion: Any) -> Criterion:
     """Refuse what is no criterion for any table. This needs no database."""
     if not isinstance(criterion, Mapping) or not criterion:
         raise InvalidInput(

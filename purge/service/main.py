@@ -1,7 +1,6 @@
 """``purge-service``: its arguments and its exit codes."""
 
 import argparse
-import functools
 import importlib.metadata
 import importlib.util
 import logging
@@ -10,13 +9,12 @@ import signal
 from collections.abc import Sequence
 from typing import NoReturn
 
-from purge.cmd import start_up, text
+from purge.cmd import options, process, text
 from purge.cmd.config import Source
+from purge.cmd.process import BAD_INPUT, DATABASE_FAILED
 from purge.exception import DatabaseError, InvalidInput
 
 PROGRAM = "purge-service"
-BAD_INPUT = 2
-DATABASE_FAILED = 3
 
 _EXTRA = (
     "cotyledon",
@@ -37,8 +35,7 @@ class _Parser(argparse.ArgumentParser):
         self.fail(f"{message}; see '{PROGRAM} --help'", BAD_INPUT)
 
     def fail(self, message: str, code: int) -> NoReturn:
-        line = text.printable(text.without_passwords(message))
-        self.exit(code, f"{PROGRAM}: error: {line}\n")
+        self.exit(code, f"{PROGRAM}: error: {text.safe(message)}\n")
 
 
 def build_parser() -> _Parser:
@@ -50,22 +47,8 @@ def build_parser() -> _Parser:
     )
     version = importlib.metadata.version("db-purge")
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {version}")
-    for flag, metavar, help_ in (
-        (
-            "--config-file",
-            "F",
-            f"later ones override (default: {_DEFAULT_SOURCES[0].path})",
-        ),
-        ("--config-dir", "D", "a folder of *.conf files, read in alphabetical order"),
-    ):
-        parser.add_argument(
-            flag,
-            action="append",
-            dest="config",
-            type=functools.partial(Source, is_directory=metavar == "D"),
-            metavar=metavar,
-            help=help_,
-        )
+    default = _DEFAULT_SOURCES[0].path
+    options.add_config(parser, f"later ones override (default: {default})")
     parser.add_argument(
         "--connection", metavar="URL", help="the database, if not the files' own"
     )
@@ -78,7 +61,7 @@ def build_parser() -> _Parser:
 
 def program() -> int:
     """Run as a process of its own."""
-    with start_up.hastened():
+    with process.without_garbage_collection():
         return main()
 
 
@@ -102,10 +85,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Before anything else imports oslo.service, which would choose eventlet.
     backend.init_backend(backend.BackendType.THREADING)
 
-    from purge.service import launch
+    from purge.service import node
 
     try:
-        launch.run(args)
+        node.run(args)
     except InvalidInput as error:
         parser.fail(str(error), BAD_INPUT)
     except DatabaseError as error:

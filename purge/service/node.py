@@ -1,18 +1,34 @@
-"""One process of the service: its central, and a thread for each task."""
+"""Puts one process of the service together from its configuration, and runs it.
 
+Import this only once oslo.service's threading backend has been chosen.
+"""
+
+import argparse
+import dataclasses
 import logging
+import logging.handlers
+import os
+import re
 import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import sqlalchemy as sa
+from oslo_config import cfg
+from oslo_context.context import RequestContext
+from oslo_log import log
 from oslo_service import service, systemd
 
-from purge.service import rpc
+from purge.cmd import logs, targets
+from purge.cmd import options as command_options
+from purge.cmd.config import Configuration
+from purge.exception import InvalidInput
+from purge.service import options, rpc, settings
 from purge.service.central import Central
-from purge.service.coordination import Coordinator
-from purge.service.figures import Figures
-from purge.service.schedule import Schedule
+from purge.service.coordination import Coordinator, ToozCoordinator
+from purge.service.schedule import MetricsFile, Schedule
+from purge.service.storage import Storage
 from purge.service.tasks import Task
 
 LOG = logging.getLogger(__name__)
@@ -20,15 +36,23 @@ LOG = logging.getLogger(__name__)
 #: How long a stopping node waits on another process, which may be down.
 _PATIENCE_SECONDS = 5
 _POLL_SECONDS = 0.05
+# Two tasks, and a call from elsewhere. The pool opens more when it must.
+_CALLS_AT_ONCE = 3
+_EARLY_WARNINGS = 1000
+# oslo.db and the pool log each error before raising it. We report it once.
+_QUIET = ["oslo_db=CRITICAL", "sqlalchemy.pool=CRITICAL"]
+_DESTINATIONS = ("log_file", "log_dir", "use_syslog", "use_journal")
 
 
 class Node(service.ServiceBase):  # type: ignore[misc, unused-ignore]
+    """A central, and a thread for each task."""
+
     def __init__(
         self,
         tasks: Mapping[str, Task],
         central: Central,
         coordinator: Coordinator,
-        figures: Figures,
+        metrics_file: MetricsFile,
         stopping: threading.Event,
         transport: Any,
         topic: str,
@@ -43,7 +67,7 @@ class Node(service.ServiceBase):  # type: ignore[misc, unused-ignore]
         self._server: Any = None
         self._schedules = [
             Schedule(
-                name, task, self._client or central, coordinator, figures, stopping
+                name, task, self._client or central, coordinator, metrics_file, stopping
             )
             for name, task in tasks.items()
         ]
@@ -115,3 +139,89 @@ def _in_thread(work: Callable[[], None], name: str | None = None) -> threading.T
     thread = threading.Thread(target=logged, name=name, daemon=True)
     thread.start()
     return thread
+
+
+def run(args: argparse.Namespace) -> None:
+    """Serve until a signal ends the process."""
+    # The log is set up last, so that a refusal is one line. Warnings wait for it.
+    early = logging.handlers.BufferingHandler(_EARLY_WARNINGS)
+    early.setLevel(logging.WARNING)
+    logging.getLogger("purge").addHandler(early)
+    configuration = Configuration(args.config)
+    conf = _settings(configuration, debug=args.debug)
+    own = conf[options.SECTION]
+    tasks = settings.configured_tasks(configuration, conf)
+    pacing = command_options.pacing(args, configuration)
+    metrics_file = MetricsFile(own.metrics_file)
+    # oslo.messaging has a default broker, which nobody asked us to use.
+    has_broker = settings.given(configuration, "DEFAULT", "transport_url")
+    transport = rpc.transport(conf) if has_broker else None
+    stopping = threading.Event()
+
+    connections = _CALLS_AT_ONCE * pacing.workers
+    with targets.opened(args.connection, configuration, connections) as target:
+        storage = Storage(
+            profile=args.profile or own.profile,
+            should_stop=stopping.is_set,
+            engine=target.engine,
+            api_engine=target.cloud.api_engine if target.cloud else None,
+            cell_id=target.cloud.cell_id if target.cloud else None,
+            **dataclasses.asdict(pacing),
+        )
+        topic = own.topic or _topic(target.engine.url)
+        url = conf.coordination.backend_url
+        coordinator = ToozCoordinator(url, topic) if url else Coordinator()
+        central = Central(storage, conf, coordinator)
+        for task in tasks.values():
+            try:
+                task.check(RequestContext(is_admin=True), storage.rehearsal())
+            except InvalidInput as error:
+                raise InvalidInput(f"for [{task.section}], {error}") from error
+        node = Node(
+            tasks, central, coordinator, metrics_file, stopping, transport, topic
+        )
+        launcher = service.ProcessLauncher(conf, restart_method="mutate", no_fork=True)
+        _set_up_log(conf)
+        logging.getLogger("purge").removeHandler(early)
+        for record in early.buffer:
+            logging.root.handle(record)
+        launcher.launch_service(node)
+        launcher.wait()
+
+
+def _settings(configuration: Configuration, *, debug: bool) -> settings.Settings:
+    conf = settings.Settings(configuration)
+    log.register_options(conf)
+    conf.set_default("default_log_levels", [*log.get_default_log_levels(), *_QUIET])
+    conf.load()
+    if debug:
+        conf.set_override("debug", True)
+    known = [opt.dest for opt in options.SERVICE]
+    settings.require_known(configuration, options.SECTION, known)
+    conf.register_opts(options.SERVICE, options.SECTION)
+    conf.register_opts(options.COORDINATION, "coordination")
+    return conf
+
+
+def _topic(url: sa.URL) -> str:
+    # Else a node could serve, on its own database, a call that was meant for another.
+    name = os.path.basename(url.database or "")
+    return "purge." + re.sub(r"[^\w-]", "_", name, flags=re.ASCII)
+
+
+def _set_up_log(conf: cfg.ConfigOpts) -> None:
+    """Set up oslo.log, with no password or control character in its lines."""
+    conf.set_default("use_stderr", not any(conf[name] for name in _DESTINATIONS))
+    try:
+        log.setup(conf, settings.PROJECT)
+    except (OSError, ValueError, log.LogConfigError) as error:
+        raise InvalidInput(
+            f"logging cannot be set up ({error}); correct the log options in [DEFAULT]"
+        ) from None
+    loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+    for handler in {it for logger in loggers for it in getattr(logger, "handlers", ())}:
+        handler.setFormatter(logs.Masking(handler.formatter))
+    # Running as one process is what we asked for, and no cause for a warning.
+    logging.getLogger("oslo_service.backend._threading.service").addFilter(
+        lambda record: not str(record.msg).startswith("no_fork=True")
+    )

@@ -4,7 +4,7 @@ from oslo_config import cfg
 
 from purge.cmd import options as command_options
 from purge.db.request import Pacing
-from purge.service import plugins
+from purge.service import settings
 
 SECTION = "purge_service"
 
@@ -53,7 +53,7 @@ _DATABASE = cfg.StrOpt(
 _API_DATABASE = cfg.StrOpt(
     "connection",
     secret=True,
-    help="The API database, from which the mappings of removed instances then go too.",
+    help="The API database, from which purged instances' mappings are deleted too.",
 )
 _POLICY_FILE = cfg.StrOpt(
     "policy_file",
@@ -76,8 +76,8 @@ def list_opts() -> list[tuple[str | None, list[cfg.Opt]]]:
         (command_options.SECTION, [*_pacing(), _REPLICA]),
         (SECTION, SERVICE),
         *(
-            (task.section, plugins.options_of(task))
-            for task in plugins.installed().values()
+            (task.section, settings.options_of(task))
+            for task in settings.installed_tasks().values()
             if task.__module__.startswith(f"{__package__}.")
         ),
     ]
@@ -90,5 +90,5 @@ def _pacing() -> list[cfg.Opt]:
             default=getattr(Pacing, name),
             help=f"As --{name.replace('_', '-')} of purge-manage: {help_}.",
         )
-        for name, (unit, help_) in command_options._PACING.items()
+        for name, (unit, help_) in command_options.PACING.items()
     ]

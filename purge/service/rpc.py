@@ -9,6 +9,7 @@ import datetime
 import socket
 import threading
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import oslo_messaging as messaging
@@ -61,7 +62,14 @@ def server(transport: Any, topic: str, central: Central) -> Any:
 
 
 class CentralClient:
-    """Has the calls of Central, and makes them over the broker."""
+    """Makes the calls of :class:`~purge.service.central.Central` over the broker.
+
+    Each call has the same arguments, result and errors as there. It also raises
+    ``Unreachable`` if the broker or central gives no answer.
+
+    :param transport: An RPC transport of oslo.messaging.
+    :param topic: The service's ``[purge_service] topic``.
+    """
 
     def __init__(self, transport: Any, topic: str) -> None:
         self._client = messaging.get_rpc_client(
@@ -77,19 +85,37 @@ class CentralClient:
         self._callers: set[threading.Thread] = set()
 
     def purge_domain(self, context: Any, id: object) -> int:
+        """Purge one deleted zone. Return 1, or 0 if it is live, held or missing."""
         return int(self._call(context, "purge_domain", id=_plain(id)))
 
     def purge_domains(
         self, context: Any, criterion: criteria.Criterion, limit: int | None = None
     ) -> int:
-        plain = {name: _plain(it) for name, it in criteria.vet(criterion).items()}
+        """Purge up to ``limit`` of the deleted zones that match, and count them."""
+        plain = {name: _plain(it) for name, it in criteria.validated(criterion).items()}
         return int(self._call(context, "purge_domains", criterion=plain, limit=limit))
 
     def purge_deleted_rows(
-        self, context: Any, age_in_days: float, max_rows: int | None = None, **more: Any
+        self,
+        context: Any,
+        age_in_days: float,
+        max_rows: int | None = None,
+        *,
+        archive: bool = False,
+        tables: Sequence[str] | None = None,
+        deadline: float | None = None,
     ) -> dict[str, Any]:
-        more |= {"age_in_days": age_in_days, "max_rows": max_rows}
-        return dict(self._call(context, "purge_deleted_rows", **more))
+        """Purge or archive the whole database, and return the report as JSON data."""
+        report = self._call(
+            context,
+            "purge_deleted_rows",
+            age_in_days=age_in_days,
+            max_rows=max_rows,
+            archive=archive,
+            tables=tables,
+            deadline=deadline,
+        )
+        return dict(report)
 
     def is_awaited_by(self, thread: threading.Thread) -> bool:
         return thread in self._callers

@@ -4,7 +4,7 @@ import pathlib
 import subprocess
 import sys
 
-from purge.service import plugins
+from purge.service import settings
 
 FOLDER = pathlib.Path("etc", "purge")
 
@@ -17,7 +17,7 @@ def generate(folder: pathlib.Path) -> dict[str, str]:
         "from oslo_config.generator import main", folder / "config-generator.conf"
     )
     # A section's mere presence starts its task, and a sample must purge nothing.
-    for task in plugins.installed().values():
+    for task in settings.installed_tasks().values():
         heading = f"[{task.section}]\n"
         configuration = configuration.replace(f"\n{heading}", f"\n{_SWITCH}{heading}")
     policy = _output(

@@ -3,13 +3,14 @@
 import copy
 import dataclasses
 import functools
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import sqlalchemy as sa
 
 from purge.db import arguments, jobs
-from purge.db.engine.run import Run
+from purge.db.engine.run import Bookmark, Run
 from purge.db.nova.cells import Cloud
 from purge.db.plan import Plan
 from purge.db.request import Pacing, Request, Selection
@@ -19,12 +20,58 @@ from purge.profiles.loading import ProfileSource, load_profile
 from purge.report import Report
 from purge.schema.graph import Graph
 from purge.schema.predicates import Condition, matches
+from purge.schema.tables import Schema
 from purge.service import criterion as criteria
-from purge.service.recent_schema import RecentSchema
 
 _ZONE_PROFILE = "designate"
 #: The names of the table of zones, in the releases of Designate.
 _ZONE_TABLES = ("zones", "domains")
+#: How long a schema is reused. A run that lasts this long has one that is as old.
+SCHEMA_SECONDS = 10
+_MOST_STATEMENTS = 500
+_VERSION_TABLE = "alembic_version"
+
+
+@dataclasses.dataclass
+class _Reading:
+    when: float
+    schema: Schema
+    revisions: set[Any]
+
+
+class _SchemaCache:
+    """Spares calls that come in quick succession from each reflecting the schema."""
+
+    def __init__(self) -> None:
+        self._last: _Reading | None = None
+        self._statements: Any = sa.util.LRUCache(_MOST_STATEMENTS)
+        #: Where the last call for zones stopped. It lasts as long as the schema does.
+        self.bookmark = Bookmark()
+
+    def caching(self, engine: sa.Engine) -> sa.Engine:
+        """Return the engine, with compiled statements that end with their schema.
+
+        In the engine's own cache they would keep hundreds of old schemas alive.
+        """
+        return engine.execution_options(compiled_cache=self._statements)
+
+    def read(self, run: Run) -> Schema:
+        """Return the schema, which is read anew if it is old or has been migrated."""
+        last, now = self._last, time.monotonic()
+        # A migration may add a foreign key that cascades to rows which must stay.
+        is_recent = last is not None and now - last.when < SCHEMA_SECONDS
+        if last and is_recent and _revisions(run, last.schema) == last.revisions:
+            return last.schema
+        self._last, self.bookmark = None, Bookmark()
+        self._statements.clear()
+        schema = run.session.read(run.dialect.read_schema)
+        self._last = _Reading(now, schema, _revisions(run, schema))
+        return schema
+
+
+def _revisions(run: Run, schema: Schema) -> set[Any]:
+    table = schema.get(_VERSION_TABLE)
+    return set(run.session.rows(table.sql.select())) if table else set()
 
 
 class Storage:
@@ -57,7 +104,7 @@ class Storage:
         self._profile = None if profile is None else load_profile(profile)
         self._zone_profile = self._profile or load_profile(_ZONE_PROFILE)
         self._should_stop = should_stop
-        self._schema = RecentSchema()
+        self._schema = _SchemaCache()
         self._cloud = None
         if api_engine is not None:
             self._cloud = Cloud(self._schema.caching(api_engine), cell_id)
@@ -70,7 +117,7 @@ class Storage:
         )
 
     def rehearsal(self) -> Self:
-        """Return a storage that vets each call against the schema, and does no more."""
+        """Return a storage that checks calls against the schema, and does no more."""
         other = copy.copy(self)
         other._template = dataclasses.replace(self._template, dry_run=True)
         other._should_stop = lambda: True
@@ -81,7 +128,7 @@ class Storage:
 
         :param context: An administrator's context.
         :param domain_id: The zone's id.
-        :returns: 1, or 0 if the zone is live, held or gone.
+        :returns: 1, or 0 if the zone is live, held or missing.
         """
         if domain_id is None:
             raise InvalidInput("the zone's id is missing; give one")
@@ -99,7 +146,7 @@ class Storage:
         :returns: The number of zones purged.
         :raises InvalidInput: For a bad criterion or limit. Nothing was touched.
         """
-        wanted = criteria.vet(criterion)
+        wanted = criteria.validated(criterion)
         if limit is not None:
             arguments.count("limit", limit, hint=", or None for no limit")
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Hashable, Iterable
 from purge import checker
 from purge.checker.findings import Finding, Rule, Severity
 from purge.exception import PurgeError
-from purge.testing import databases, origins
-from purge.testing.project import Project
+from purge.testing import databases
+from purge.testing.project import Project, identity
 from purge.testing.verification import Discrepancy
 
 Check = Callable[[Project, str], None]
@@ -102,8 +102,8 @@ def _demand_none(project: Project, backend: str, rules: Collection[Rule]) -> Non
     for finding in found:
         spread = _spread(
             project,
-            origins.identity(finding),
-            lambda other: list(map(origins.identity, findings(other))),
+            identity(finding),
+            lambda other: list(map(identity, findings(other))),
         )
         origin = history.of_finding(finding) if history else None
         lines += ["", *finding.lines(), *_notes(origin, spread)]
@@ -129,16 +129,16 @@ def _spread(
     project: Project, fault: Hashable, faults_on: Callable[[str], Collection[Hashable]]
 ) -> str:
     """Say on which backends a fault shows."""
-    verdicts: dict[str, list[str]] = {"fails on": [], "not on": [], "not tried on": []}
+    results: dict[str, list[str]] = {"fails on": [], "not on": [], "not tried on": []}
     for backend in project.settings.backends:
-        verdict = "not tried on"
+        result = "not tried on"
         try:
             if databases.absence(backend) is None:
-                verdict = "fails on" if fault in faults_on(backend) else "not on"
+                result = "fails on" if fault in faults_on(backend) else "not on"
         except PurgeError:
             pass  # That backend's own tests say why.
-        verdicts[verdict].append(backend)
-    return "; ".join(f"{how} {', '.join(it)}" for how, it in verdicts.items() if it)
+        results[result].append(backend)
+    return "; ".join(f"{how} {', '.join(it)}" for how, it in results.items() if it)
 
 
 def _notes(origin: str | None, spread: str) -> list[str]:

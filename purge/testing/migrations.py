@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import pathlib
+import threading
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,11 +18,45 @@ from oslo_db import exception as db_exception
 from purge.db.connection import faults
 from purge.exception import InvalidInput, PurgeError
 from purge.testing import revisions
-from purge.testing.confinement import OtherDatabase, confined_to
 
 
 class MigrationFailed(PurgeError):
     """The project's own migrations failed."""
+
+
+class _OtherDatabase(BaseException):
+    """Something reached for another database, and was stopped.
+
+    Not an Exception, so that no retry loop in someone's env.py swallows it.
+    """
+
+
+@contextlib.contextmanager
+def _confined_to(url: sa.URL) -> Iterator[None]:
+    """Stop this thread's engines from opening or using any other database."""
+    thread = threading.current_thread()
+
+    def admit(*names: object) -> None:
+        # A scratch database's name is random, and so identifies it.
+        if threading.current_thread() is thread and url.database not in names:
+            raise _OtherDatabase
+
+    def connecting(dialect: Any, record: Any, args: Any, keywords: Any) -> None:
+        admit(*args, *keywords.values())
+
+    def executing(connection: sa.Connection, *details: Any) -> None:
+        # A pooled connection may have been opened before we came.
+        admit(connection.engine.url.database)
+
+    listeners: dict[str, Any] = {
+        "do_connect": connecting,
+        "before_cursor_execute": executing,
+    }
+    with contextlib.ExitStack() as stack:
+        for event, listener in listeners.items():
+            sa.event.listen(sa.Engine, event, listener)
+            stack.callback(sa.event.remove, sa.Engine, event, listener)
+        yield
 
 
 def run_hook(db_sync: Callable[[sa.Engine], object], engine: sa.Engine) -> None:
@@ -71,7 +106,7 @@ class Alembic:
         self._apply(engine, self.revisions)
         _require_tables(engine)
 
-    def walk(self, engine: sa.Engine) -> Iterator[script.Script]:
+    def upgrade_in_steps(self, engine: sa.Engine) -> Iterator[script.Script]:
         """Upgrade an empty database step by step, and yield at each revision."""
         for revision in self.revisions:
             self._apply(engine, [revision])
@@ -101,7 +136,7 @@ class Alembic:
             try:
                 if self._use_env_py:
                     self._scripts.run_env()
-            except (OtherDatabase, Exception) as error:
+            except (_OtherDatabase, Exception) as error:
                 if begun or not _wants_own_engine(error):
                     raise
                 # It will not take our database, so the revisions run without it.
@@ -142,7 +177,7 @@ def _require_tables(engine: sa.Engine) -> None:
 
 
 def _wants_own_engine(error: BaseException) -> bool:
-    return isinstance(error, OtherDatabase | db_exception.CantStartEngineError) or (
+    return isinstance(error, _OtherDatabase | db_exception.CantStartEngineError) or (
         isinstance(error, sa.exc.InvalidRequestError) and "async driver" in str(error)
     )
 
@@ -152,9 +187,9 @@ def _supervised(engine: sa.Engine) -> Iterator[None]:
     # No error is chained: a runner may print its frames' arguments, passwords too.
     try:
         # A stock env.py would turn off the loggers of every test that follows.
-        with confined_to(engine.url), mock.patch("logging.config.fileConfig"):
+        with _confined_to(engine.url), mock.patch("logging.config.fileConfig"):
             yield
-    except OtherDatabase as error:
+    except _OtherDatabase as error:
         raise MigrationFailed(
             f"the migrations reached for a database of their own{_place(error)}, and"
             " were stopped; have them use the engine or connection that they are given"

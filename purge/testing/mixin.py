@@ -16,10 +16,10 @@ import sqlalchemy as sa
 from purge.exception import InvalidInput, PurgeError
 from purge.profiles.loading import ProfileSource
 from purge.testing import checks, databases
-from purge.testing.blanks import Overrides
 from purge.testing.project import Project, Settings
 from purge.testing.rows import RowFactory
 from purge.testing.scenarios import PerBackend
+from purge.testing.values import Overrides
 
 # Each keeps this module's frames out of one runner's tracebacks.
 __unittest = True
@@ -32,9 +32,14 @@ _NAMED_AS_A_TEST = re.compile(r"(?!.*(Mixin|Base))(Test.*|.*Test(s|Case)?)")
 class PurgeChecksMixin(PerBackend):
     """Tests a purge profile against a project's migrations, on each backend.
 
-    Set ``profile``, and either set ``alembic_config`` or define
-    ``db_sync(self, engine)``. Tests that the class adds run on each backend too,
-    and can use ``self.engine`` and ``self.rows``.
+    Mix it into a ``unittest.TestCase``. Set ``profile``, and either set
+    ``alembic_config`` or define ``db_sync(self, engine)``. Tests that the class adds
+    run on each of ``backends`` too, and can use ``self.engine`` and ``self.rows``.
+    A test is skipped if its backend has no server, unless PURGE_REQUIRED_BACKENDS
+    names it.
+
+    :raises InvalidInput: When a subclass is defined, if it is named as a test but is
+        no test case, or if its ``backends`` is not a list with a backend in it.
     """
 
     #: A registered name, a dotted module name, or the path of a .py file.
@@ -45,6 +50,7 @@ class PurgeChecksMixin(PerBackend):
     db_sync: Callable[..., object] | None = None
     #: Adds the test that purges at each revision.
     every_revision = False
+    #: Makes a warning that the profile does not accept fail its test.
     fail_on_warnings = False
     #: Values for columns whose constraints reflection cannot show.
     row_overrides: Overrides | None = None

@@ -89,17 +89,17 @@ class Model:
         self._removable = {
             id_ for id_ in self.rows if id_.table in self.purgeable
         } - self._protected
-        #: The rows that try to go on their own account.
+        #: The rows that are candidates on their own account.
         self.selected = {
             id_
             for id_ in self._free & self._removable
             if (not tables or id_.table in tables) and self._matches(id_, where or {})
         }
-        #: The rows that a complete purge removes.
+        #: The rows that a complete purge deletes.
         self.gone = self.largest_removal(self.selected, self._removable)
 
     def largest_removal(self, selected: set[RowId], among: set[RowId]) -> set[RowId]:
-        """Return the most rows that have a reason to go and that nothing holds."""
+        """Return the most rows that are due for deletion and that nothing holds."""
         while True:
             reached = self._reached(selected & among, among)
             unheld = {id_ for id_ in reached if self.referrers(id_) <= reached}
@@ -116,28 +116,28 @@ class Model:
         }
 
     def owners(self, id_: RowId) -> set[RowId]:
-        """Return the rows that would take this one with them."""
+        """Return the rows whose deletion would cascade to this one."""
         return {
-            parent for link, parent in self._parents[id_] if self._carries(link, id_)
+            parent for link, parent in self._parents[id_] if self._cascades(link, id_)
         }
 
     def family(self, id_: RowId) -> set[RowId]:
-        """Return a row and all that it would take with it as parts."""
+        """Return a row and all the parts that would be deleted with it."""
         family = {id_}
         while fresh := {
             child
             for member in family
             for link, child in self._children[member]
-            if self._carries(link, child) and child not in family
+            if self._cascades(link, child) and child not in family
         }:
             family |= fresh
         return family
 
-    def may_go_alone(self, id_: RowId) -> bool:
+    def deletable_alone(self, id_: RowId) -> bool:
         return id_ in self._free
 
     def survivors(self, gone: set[RowId]) -> dict[RowId, Row]:
-        """Return the other rows as they must be once these are gone."""
+        """Return the other rows as they must be once these are deleted."""
         survivors = {i: dict(row) for i, row in self.rows.items() if i not in gone}
         for id_, row in survivors.items():
             for link, parent in self._parents[id_]:
@@ -164,13 +164,13 @@ class Model:
         while waiting:
             for link, child in self._children[waiting.pop()]:
                 follows = link.kind is not Kind.REPARENT and child in self._free
-                comes_along = follows or self._carries(link, child)
+                comes_along = follows or self._cascades(link, child)
                 if comes_along and child in among and child not in reached:
                     reached.add(child)
                     waiting.append(child)
         return reached
 
-    def _carries(self, link: Link, child: RowId) -> bool:
+    def _cascades(self, link: Link, child: RowId) -> bool:
         if link.kind is not Kind.PART:
             return False
         if child in self._under_whole_owner and link.parent not in self._whole_tables:
@@ -256,10 +256,8 @@ class Model:
 
     def _joined(self, start: RowId, rule: KeepRule) -> list[RowId]:
         """Return the rows at the end of a rule's joins."""
-        found, deleted_at = (
-            [start],
-            self.rows[start][self._graph.policies[start.table].date_column],
-        )
+        found = [start]
+        deleted_at = self.rows[start][self._graph.policies[start.table].date_column]
         for join in rule.joins:
             values = {(self.rows[id_][join.on[1]],) for id_ in found}
             found = [

@@ -1,28 +1,38 @@
 """A project under test: its profile, its migrations, and what came of trying them."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import pathlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import sqlalchemy as sa
+from alembic.script import Script
 
 from purge import checker
-from purge.checker.findings import Rule
+from purge.checker.findings import Finding, Rule
 from purge.exception import InvalidInput, PurgeError
 from purge.profiles import loading
 from purge.profiles.definition import Profile
 from purge.schema.graph import Graph
-from purge.testing import databases, migrations, rows, schemas, snapshots
-from purge.testing.blanks import Overrides
-from purge.testing.origins import Origins, describe
-from purge.testing.trial import run_trial
-from purge.testing.verification import Discrepancy
+from purge.testing import databases, migrations, rows, snapshots
+from purge.testing.migrations import Alembic, MigrationFailed
+from purge.testing.values import Overrides
+from purge.testing.verification import Discrepancy, run_trial
 
 _ROWS_PER_TABLE = 20
 _ROWS_AT_EACH_REVISION = 6
 _UNLISTED = "neither listed nor exempt; if it was dropped since, set SPANS_RELEASES too"
+Migrate = Callable[[sa.Engine], None]
+#: These find that something is absent, which it may always have been.
+_ABSENCES = (
+    Rule.UNKNOWN_TABLE,
+    Rule.STALE_LINK,
+    Rule.STALE_EXEMPTION,
+    Rule.STALE_SETTING,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +51,96 @@ class Settings:
     def locate(self, name: str | os.PathLike[str]) -> pathlib.Path:
         places = [root / name for root in (pathlib.Path.cwd(), *self.roots)]
         return next((place for place in places if place.exists()), places[0]).resolve()
+
+
+class MigratedSchema(databases.SharedResource):
+    """A scratch database with a project's schema, migrated once in a process."""
+
+    def __init__(self, backend: str, migrate: Migrate) -> None:
+        super().__init__()
+        self.resources = [("database", databases.DatabaseResource(backend))]
+        self._migrate = migrate
+
+    def make(self, dependency_resources: dict[str, Any]) -> "_Migrated":
+        migrated = _Migrated()
+        try:
+            with dependency_resources["database"].engine() as engine:
+                self._migrate(engine)
+        except MigrationFailed as error:
+            # Kept for the next test, which would only fail in the same way.
+            migrated.failure = str(error)
+        return migrated
+
+    @contextlib.contextmanager
+    def engine(self) -> Iterator[sa.Engine]:
+        """Give an engine for reading."""
+        migrated = self.get()
+        if migrated.failure:
+            raise MigrationFailed(migrated.failure)
+        with migrated.database.engine() as engine:
+            yield engine
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[sa.Engine]:
+        """Give an engine, and afterwards put the rows back as they were."""
+        with self.engine() as engine, snapshots.rows_restored(engine):
+            yield engine
+
+
+class _Migrated:
+    #: Set by testresources.
+    database: databases.ScratchDatabase
+    failure: str | None = None
+
+
+_SCHEMAS: dict[Hashable, MigratedSchema] = {}
+
+
+def _shared_schema(source: Hashable, backend: str, migrate: Migrate) -> MigratedSchema:
+    """Return the one schema of all the tests whose migrations have this source."""
+    return _SCHEMAS.setdefault((source, backend), MigratedSchema(backend, migrate))
+
+
+class Origins:
+    """Replays the migrations, and notes since when each table and finding is there."""
+
+    def __init__(self, alembic: Alembic, backend: str, profile: Profile) -> None:
+        self._first = alembic.revisions[0]
+        self._since: dict[Hashable, Script] = {}
+        with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
+            for revision in alembic.upgrade_in_steps(engine):
+                present = _contents(rows.read_graph(engine, profile))
+                self._since = {it: self._since.get(it, revision) for it in present}
+
+    def of_table(self, table: str) -> str | None:
+        revision = self._since.get(table)
+        return f"{table} came with {describe(revision)}" if revision else None
+
+    def of_finding(self, finding: Finding) -> str | None:
+        revision = self._since.get(identity(finding))
+        if revision is None or finding.rule is Rule.DUPLICATE_TABLE:
+            return None
+        if finding.rule not in _ABSENCES:
+            return f"brought by {describe(revision)}"
+        if revision is self._first:
+            return "no revision has it"
+        return f"dropped by {describe(revision)}"
+
+
+def identity(finding: Finding) -> Hashable:
+    """Return what stays the same from backend to backend, unlike the wording."""
+    columns = () if finding.rule is Rule.ORDER else finding.columns
+    return finding.rule, finding.table, finding.parent, columns
+
+
+def describe(revision: Script) -> str:
+    title = " ".join(revision.doc.split())
+    name = os.path.basename(revision.path)
+    return f"revision {revision.revision} ({f'{title}; ' if title else ''}{name})"
+
+
+def _contents(graph: Graph) -> list[Hashable]:
+    return [*graph.tables, *map(identity, checker.check(graph).findings)]
 
 
 class Project:
@@ -81,11 +181,11 @@ class Project:
     def has_profile(self) -> bool:
         return self._profile is not None
 
-    def schema(self, backend: str) -> schemas.MigratedSchema:
+    def schema(self, backend: str) -> MigratedSchema:
         source: Hashable = self
         if self.alembic and self.db_sync is None:
             source = self.alembic.path
-        return schemas.shared(source, backend, self._migrate)
+        return _shared_schema(source, backend, self._migrate)
 
     def _try_purging(
         self, engine: sa.Engine, *, rows_per_table: int, must_purge: bool
@@ -129,7 +229,7 @@ class Project:
         self.graph(backend)  # Else a schema with no flag at all would pass.
         found: dict[Discrepancy, list[str]] = {}
         with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
-            for revision in self.alembic.walk(engine):
+            for revision in self.alembic.upgrade_in_steps(engine):
                 for fault in self._faults_at_a_revision(engine):
                     found.setdefault(fault, []).append(describe(revision))
         return found

@@ -1,25 +1,25 @@
 """Inserts valid rows into any schema, from reflection alone."""
 
 import collections
+import contextlib
 import datetime
 import random
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.ext import compiler
 
 from purge.db import dialects
-from purge.profiles import loading, recognition
+from purge.profiles import loading
 from purge.profiles.definition import Profile
-from purge.schema import derivation
+from purge.schema import derivation, ordering
 from purge.schema.graph import Graph
-from purge.schema.tables import Schema
-from purge.testing import insertion, states
-from purge.testing.blanks import Blanks, Overrides
-from purge.testing.drafts import CannotMakeRow, Drafts, Row
-from purge.testing.population import Population
-from purge.testing.states import State
-from purge.testing.values import checked_choices
+from purge.schema.tables import Schema, Table
+from purge.testing import values
+from purge.testing.drafts import CannotMakeRow, Drafts, Population
+from purge.testing.model import Row
+from purge.testing.values import Blanks, Overrides, State, checked_choices
 
 __all__ = ["AGE_IN_DAYS", "CannotMakeRow", "RowFactory", "State", "read_graph"]
 
@@ -37,16 +37,21 @@ def read_graph(engine: sa.Engine, profile: loading.ProfileSource | None) -> Grap
 def _profile(schema: Schema, source: loading.ProfileSource | None) -> Profile:
     if source is not None:
         return loading.load_profile(source)
-    return recognition.recognise(schema) or derivation.derive_profile(schema)
+    return loading.recognise(schema) or derivation.derive_profile(schema)
 
 
 class RowFactory:
     """Makes up rows that satisfy NOT NULL, lengths, enums, unique and foreign keys.
 
     The schema is read once, so make the factory after the migrations have run.
-    The links that ``profile`` declares are followed like foreign keys. For a
-    column with a constraint that reflection cannot show, ``overrides`` gives a
-    value, or a function of a serial number: ``{"ports": {"number": lambda n: n}}``.
+
+    :param engine: The database to insert into.
+    :param profile: A profile, whose links are followed like foreign keys. By default
+        it is the one that a purge would use.
+    :param age_in_days: The age that separates "expired" rows from "recent" ones.
+    :param overrides: For a column with a constraint that reflection cannot show, a
+        value or a function of a serial number: ``{"ports": {"number": lambda n: n}}``.
+    :raises InvalidInput: If the profile cannot be loaded.
     """
 
     def __init__(
@@ -78,16 +83,20 @@ class RowFactory:
     ) -> Row:
         """Insert and commit one row, and live parents where it needs and lacks them.
 
-        ``state`` is "expired", "recent", "undated", "live" or "revived". Values
-        come as keywords, or in ``columns`` for a name such as ``state``. Returns
-        the row as it was stored.
+        :param table: The table's name.
+        :param state: "expired", "recent", "undated", "live" or "revived".
+        :param columns: Values for columns with a name such as ``state``.
+        :param values: Values for any other columns.
+        :returns: The row as it was stored.
+        :raises ValueError: For an unknown table or column, a state that the table
+            cannot express, or a row that no made-up values would make valid.
         """
         given = {**(columns or {}), **values}
         self._validate(table, State(state), given)
         with self._engine.begin() as connection:
             drafts = self._drafts(connection, self._graph, self._rng, shuffled=False)
             row = drafts.add(table, State(state), given)
-            insertion.insert_rows(connection, self._graph.tables, drafts.rows)
+            insert_rows(connection, self._graph.tables, drafts.rows)
             return self._stored(connection, table, row)
 
     def fill(
@@ -98,12 +107,15 @@ class RowFactory:
         rows_per_table: int = 20,
         tidy: bool = True,
     ) -> dict[str, int]:
-        """Fill every table with rows in every state, and return how many each got.
+        """Fill every table with rows in every state.
 
-        About ``rows_per_table`` are random and tangled. Unless ``tidy`` is false
-        there are more: wholly expired families, and for each link and each state
-        an expired parent with one child. The same seed gives the same rows,
-        their dates counted back from now.
+        :param profile: A profile to use in place of the factory's.
+        :param seed: The same seed gives the same rows, with dates counted from now.
+        :param rows_per_table: About how many random rows each table gets.
+        :param tidy: Whether to add wholly expired families too, and for each link and
+            each state an expired parent with one child.
+        :returns: The number of rows that each table got.
+        :raises ValueError: If no valid row can be made up for some table.
         """
         graph = self._graph
         if profile is not None:
@@ -116,7 +128,7 @@ class RowFactory:
                 population.add_tidy_families()
                 population.add_pairs()
             population.add_untidy_rows(rows_per_table)
-            insertion.insert_rows(connection, graph.tables, drafts.rows)
+            insert_rows(connection, graph.tables, drafts.rows)
         return dict(collections.Counter(table for table, _ in drafts.rows))
 
     def _validate(self, name: str, state: State, given: Mapping[str, Any]) -> None:
@@ -126,7 +138,7 @@ class RowFactory:
         for column in given:
             if column not in table.sql.c:
                 raise ValueError(f"table {name} has no column {column!r}")
-        possible = states.possible_states(self._graph.policies[name])
+        possible = values.possible_states(self._graph.policies[name])
         if state not in possible:
             raise ValueError(
                 f"a row of {name} cannot be {state}, only {' or '.join(possible)}"
@@ -158,3 +170,117 @@ class RowFactory:
             for column in table.sql.c
             if column.name in row or column.server_default is None
         }
+
+
+def insert_rows(
+    connection: sa.Connection, schema: Schema, rows: Iterable[tuple[str, Row]]
+) -> None:
+    """Insert rows in bulk, even where they refer to each other in a cycle."""
+    batches: dict[str, dict[frozenset[str], list[Row]]] = collections.defaultdict(dict)
+    for table, row in rows:
+        batches[table].setdefault(frozenset(row), []).append(row)
+    edges = [(t, key.parent) for t in batches for key in schema[t].foreign_keys]
+    for group in reversed(ordering.children_first(list(batches), edges)):
+        inserts = [(schema[t], batch) for t in group for batch in batches[t].values()]
+        if len(group) > 1 or (group[0], group[0]) in edges:
+            _insert_cycle(connection, inserts)
+        else:
+            _insert_each(connection, inserts)
+    if connection.dialect.name == "postgresql":
+        for table in batches:
+            _advance_sequences(connection, schema[table])
+
+
+def replace_rows(
+    connection: sa.Connection, schema: Schema, rows: Iterable[tuple[str, Row]]
+) -> None:
+    """Leave the tables with these rows, as they were once read, and no others."""
+    deletes = [table.sql.delete() for table in schema.values()]
+    if connection.dialect.name == "postgresql":
+        parts = [delete.cte() for delete in deletes]
+        connection.execute(sa.select(sa.literal(1)).add_cte(*parts))
+    else:
+        with _foreign_keys_waived(connection):
+            for delete in deletes:
+                connection.execute(delete)
+    insert_rows(connection, schema, [(t, _writable(schema[t], row)) for t, row in rows])
+
+
+def _writable(table: Table, row: Row) -> Row:
+    return {
+        column.name: row[column.name]
+        for column in table.sql.c
+        if "computed" not in column.info["reflected"]
+        # Written to a JSON column, None would turn from NULL into JSON's null.
+        and not (
+            row[column.name] is None
+            and column.nullable
+            and isinstance(column.type, sa.JSON)
+        )
+    }
+
+
+def _insert_each(
+    connection: sa.Connection, inserts: list[tuple[Table, list[Row]]]
+) -> None:
+    for table, batch in inserts:
+        connection.execute(_insert(table), batch)
+
+
+def _insert_cycle(
+    connection: sa.Connection, inserts: list[tuple[Table, list[Row]]]
+) -> None:
+    if connection.dialect.name == "postgresql":
+        # PostgreSQL checks foreign keys at the end of a statement, so make it one.
+        parts = [_insert(table).values(batch).cte() for table, batch in inserts]
+        connection.execute(sa.select(sa.literal(1)).add_cte(*parts))
+    else:
+        with _foreign_keys_waived(connection):
+            _insert_each(connection, inserts)
+
+
+@contextlib.contextmanager
+def _foreign_keys_waived(connection: sa.Connection) -> Iterator[None]:
+    if connection.dialect.name == "sqlite":
+        driver: Any = connection.connection.dbapi_connection
+        if not driver.in_transaction:
+            # The pragma lasts until the transaction ends, so there must be one.
+            connection.exec_driver_sql("BEGIN")
+        connection.exec_driver_sql("PRAGMA defer_foreign_keys = ON")
+        yield
+        return
+    before = connection.exec_driver_sql("SELECT @@foreign_key_checks").scalar_one()
+    connection.exec_driver_sql("SET foreign_key_checks = 0")
+    try:
+        yield
+    finally:
+        connection.exec_driver_sql(f"SET foreign_key_checks = {before:d}")
+
+
+def _advance_sequences(connection: sa.Connection, table: Table) -> None:
+    """Keep PostgreSQL from handing out the ids that we have just used."""
+    name = connection.dialect.identifier_preparer.format_table(table.sql)
+    for column in table.sql.c:
+        if column.info["reflected"].get("autoincrement"):
+            sequence = sa.func.pg_get_serial_sequence(name, column.name)
+            last = sa.func.greatest(sa.func.max(column), sa.func.nextval(sequence))
+            connection.execute(sa.select(sa.func.setval(sequence, last)))
+
+
+def _insert(table: Table) -> sa.Insert:
+    identities = (c.info["reflected"].get("identity", {}) for c in table.sql.c)
+    if any(identity.get("always") for identity in identities):
+        return _InsertOverIdentity(table.sql)
+    return sa.insert(table.sql)
+
+
+class _InsertOverIdentity(sa.Insert):
+    """Writes to a column that is GENERATED ALWAYS AS IDENTITY."""
+
+    inherit_cache = True
+
+
+@compiler.compiles(_InsertOverIdentity)
+def _compile(insert: sa.Insert, sql_compiler: Any, **options: Any) -> str:
+    text: str = sql_compiler.visit_insert(insert, **options)
+    return text.replace(") VALUES (", ") OVERRIDING SYSTEM VALUE VALUES (", 1)

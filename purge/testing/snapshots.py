@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from purge.profiles.definition import Profile
 from purge.schema.graph import Graph
 from purge.schema.tables import Table
-from purge.testing import insertion
+from purge.testing import rows
 from purge.testing.model import Row, RowId, Rows
 from purge.testing.rows import read_graph
 
@@ -35,7 +35,7 @@ def rows_restored(engine: sa.Engine) -> Iterator[None]:
         yield
     finally:
         with engine.begin() as connection:
-            insertion.replace_rows(connection, graph.tables, before)
+            rows.replace_rows(connection, graph.tables, before)
 
 
 def fingerprint(row: Row, columns: Collection[str] | None = None) -> str:

@@ -1,15 +1,22 @@
-"""Makes up values that a reflected column accepts."""
+"""Makes up the values of one row: its flag and date, and what its columns demand."""
 
+import dataclasses
 import datetime
+import enum
 import ipaddress
+import itertools
 import random
 import re
 import string
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import sqlalchemy as sa
+
+from purge.schema.graph import Graph, Link
+from purge.schema.policy import Flag, TablePolicy
+from purge.schema.tables import Columns, Table
 
 _EPOCH = datetime.datetime(2020, 1, 1)
 _UUID_LENGTH = 36
@@ -22,6 +29,8 @@ _ONE_OF = re.compile(
     re.IGNORECASE,
 )
 _LITERAL = re.compile(r"'((?:[^']|'')*)'|(-?\b\d+\b)")
+#: Table to column to a value, or to a function that makes one from a serial number.
+Overrides = Mapping[str, Mapping[str, Any]]
 
 
 def checked_choices(checks: Iterable[str]) -> dict[str, list[Any]]:
@@ -102,3 +111,223 @@ def _text(rng: random.Random, length: int | None, *, padded: bool) -> str:
         return str(_uuid(rng)).ljust(length if padded and length else 0, "0")
     # Lower case only: MySQL's unique keys ignore case.
     return "".join(rng.choices(string.ascii_lowercase + string.digits, k=length))
+
+
+class State(enum.StrEnum):
+    EXPIRED = "expired"
+    RECENT = "recent"
+    UNDATED = "undated"
+    LIVE = "live"
+    #: Live, with the date of a deletion that was undone.
+    REVIVED = "revived"
+
+
+_FLAGGED = (State.EXPIRED, State.RECENT, State.UNDATED)
+
+
+def possible_states(policy: TablePolicy) -> list[State]:
+    """Return the states that the table's columns can express."""
+    if not policy.is_readable:
+        return [State.LIVE]
+    if not policy.dates:
+        return [State.UNDATED, State.LIVE]
+    dateless = policy.table.sql.c[policy.date_column].nullable
+    return [state for state in State if dateless or state is not State.UNDATED]
+
+
+def usual_flag(
+    policy: TablePolicy, state: State, row: Mapping[str, Any], serial: int
+) -> Any:
+    """Return the flag as a service writes it: mostly the row's id, once deleted."""
+    column = policy.table.sql.c[policy.flag_column]
+    flagged = state in _FLAGGED
+    if policy.flag is Flag.BOOLEAN:
+        return flagged
+    if policy.flag is Flag.INTEGER:
+        id_ = row.get("id")
+        number = id_ if isinstance(id_, int) and id_ > 0 else serial
+        return min(number, largest_integer(column.type)) if flagged else 0
+    length = getattr(column.type, "length", None) or 255
+    if not flagged:
+        counts_from_zero = "'0'" in (column.info["reflected"].get("default") or "")
+        return "0" if counts_from_zero or length < len("False") else "False"
+    text = str(row.get("id") or "True")
+    fitting = [t for t in (text, text.replace("-", ""), "True") if len(t) <= length]
+    return fitting[0] if fitting else "1"
+
+
+def rarer_flags(policy: TablePolicy, state: State) -> list[Any]:
+    """Return the other spellings of a flag that old databases hold."""
+    column = policy.table.sql.c[policy.flag_column]
+    flagged = state in _FLAGGED
+    flags: list[Any] = [None] if column.nullable and not flagged else []
+    if policy.flag is Flag.INTEGER and flagged:
+        flags += [1]
+    if policy.flag is Flag.STRING:
+        length = getattr(column.type, "length", None) or 255
+        texts = (
+            ["True", "1"] if flagged else ["False", "FALSE", "f", "No", "N", "0", ""]
+        )
+        flags += [text for text in texts if len(text) <= length]
+    return flags
+
+
+def deletion_date(
+    policy: TablePolicy, state: State, age: datetime.timedelta, rng: random.Random
+) -> Any:
+    """Return a date well to one side of the cutoff, so that slow tests agree."""
+    column = policy.table.sql.c[policy.date_column]
+    if state in (State.LIVE, State.UNDATED) and column.nullable:
+        return None
+    now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
+    if state is State.RECENT:
+        date = now - age + datetime.timedelta(hours=1) + age * rng.random() * 0.9
+    else:
+        # Older by more than any time zone's offset, which a purge allows for.
+        date = now - age - datetime.timedelta(hours=15, days=365 * rng.random() ** 3)
+    return moment(column.type, date.replace(microsecond=0))
+
+
+@dataclasses.dataclass
+class _TableSetup:
+    """What it takes to make up rows for one table."""
+
+    links: list[Link]
+    #: The columns to write, each with the greatest length that it may have.
+    lengths: dict[str, int | None]
+    serials: Iterator[int]
+    rng: random.Random
+    was_empty: bool
+
+
+class Blanks:
+    """Makes up the values that a table demands, and leaves the rest to it."""
+
+    def __init__(
+        self,
+        connection: sa.Connection,
+        graph: Graph,
+        choices: Mapping[str, Mapping[str, list[Any]]],
+        overrides: Overrides,
+        seed: int,
+        *,
+        shuffled: bool,
+    ) -> None:
+        self._connection = connection
+        self._graph = graph
+        self._choices = choices
+        self._overrides = overrides
+        self._seed = seed
+        self._shuffled = shuffled
+        self._setups: dict[str, _TableSetup] = {}
+
+    def row(self, table: str) -> dict[str, Any]:
+        setup = self._setup(table)
+        serial = next(setup.serials)
+        row = {name: self._value(table, name, serial) for name in setup.lengths}
+        for name, value in self._overrides.get(table, {}).items():
+            # The same overrides serve older revisions, which may lack the column.
+            if name in self._graph.tables[table].sql.c:
+                row[name] = value(serial) if callable(value) else value
+        return row
+
+    def links_from(self, table: str) -> list[Link]:
+        return self._setup(table).links
+
+    def was_empty(self, table: str) -> bool:
+        return self._setup(table).was_empty
+
+    def allows(self, table: str, column: str, value: object) -> bool:
+        return value in self._choices.get(table, {}).get(column, [value])
+
+    def nullable(self, table: str, columns: Columns) -> list[str]:
+        # SQLite would let a primary key be NULL.
+        found = self._graph.tables[table]
+        primary = next((i.columns for i in found.indexes if i.name is None), ())
+        return [n for n in columns if found.sql.c[n].nullable and n not in primary]
+
+    def _value(self, table: str, name: str, serial: int) -> Any:
+        setup = self._setup(table)
+        type_ = self._graph.tables[table].sql.c[name].type
+        choices = self._choices.get(table, {}).get(name)
+        kept = self._graph.profile.keep.get(table, {}).get(name, ())
+        # A row that KEEP_ROWS protects must be asked for, not met by chance.
+        for retry in range(50):
+            if choices:
+                value = setup.rng.choice(choices)
+            else:
+                length = setup.lengths[name]
+                value = make_value(type_, serial + retry, setup.rng, length)
+            if value not in kept:
+                break
+        return value
+
+    def _setup(self, name: str) -> _TableSetup:
+        if name not in self._setups:
+            table = self._graph.tables[name]
+            distinct = self._distinct_columns(table)
+            count, highest = self._extent(table, distinct)
+            # The count keeps a second run with this seed from repeating the first.
+            rng = random.Random(f"{self._seed} {name} {count}")
+            first = max(count, highest) + 1
+            self._setups[name] = _TableSetup(
+                links=self._graph.links_from(name),
+                lengths={
+                    column: self._length(name, column)
+                    for column in self._written_columns(table, distinct)
+                },
+                serials=_shuffle(first, rng)
+                if self._shuffled
+                else itertools.count(first),
+                rng=rng,
+                was_empty=not count,
+            )
+        return self._setups[name]
+
+    def _distinct_columns(self, table: Table) -> set[str]:
+        keys = [index.columns for index in table.indexes if index.unique]
+        keys += [link.parent_columns for link in self._graph.links_to(table.name)]
+        return set(itertools.chain(*keys))
+
+    def _written_columns(self, table: Table, distinct: set[str]) -> list[str]:
+        needed = distinct.union(
+            self._graph.profile.keep.get(table.name, ()),
+            *(link.columns for link in self._graph.links_from(table.name)),
+        )
+        return [
+            column.name
+            for column in table.sql.c
+            if "computed" not in column.info["reflected"]
+            and (
+                column.name in needed
+                or (not column.nullable and column.server_default is None)
+            )
+        ]
+
+    def _extent(self, table: Table, distinct: set[str]) -> tuple[int, int]:
+        """Return the number of stored rows, and the highest number in their keys."""
+        highest = [
+            sa.func.max(column)
+            for column in table.sql.c
+            if column.name in distinct and isinstance(column.type, sa.Integer)
+        ]
+        query = sa.select(sa.func.count(), *highest).select_from(table.sql)
+        count, *numbers = self._connection.execute(query).one()
+        return count, max((n for n in numbers if isinstance(n, int)), default=0)
+
+    def _length(self, table: str, column: str) -> int | None:
+        """Return a length that fits the column, and those that refer to it."""
+        ends = [(table, column)] + [
+            (link.child, link.columns[link.parent_columns.index(column)])
+            for link in self._graph.links_to(table)
+            if column in link.parent_columns
+        ]
+        types = [self._graph.tables[name].sql.c[end].type for name, end in ends]
+        lengths = [getattr(type_, "length", None) for type_ in types]
+        return min(filter(None, lengths), default=None)
+
+
+def _shuffle(first: int, rng: random.Random) -> Iterator[int]:
+    """Count out of order, so that a parent's id is not always below its child's."""
+    for start in itertools.count(first, 16):
+        yield from rng.sample(range(start, start + 16), 16)

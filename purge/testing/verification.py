@@ -1,4 +1,4 @@
-"""Purges a database for real, and compares all that happened with the model."""
+"""Fills and purges a database, and compares all that happened with the model."""
 
 import collections
 import dataclasses
@@ -10,12 +10,15 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db import api
+from purge.db.connection import faults
 from purge.profiles import loading
+from purge.profiles.definition import Profile
 from purge.report import Report
 from purge.schema.graph import Graph
-from purge.testing import snapshots
+from purge.testing import rows, snapshots
 from purge.testing.model import Model, RowId, Rows, per_table
 from purge.testing.rows import AGE_IN_DAYS, read_graph
+from purge.testing.values import Overrides
 
 _ADMIN = types.SimpleNamespace(is_admin=True)
 _EXAMPLES = 3
@@ -70,7 +73,7 @@ def verify_purge(
     where: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Verification:
-    """Dry-run, then purge until nothing goes, checking each run against the model.
+    """Dry-run, then purge until nothing is left, checking each run by the model.
 
     All rows are read into memory, and nothing else may write meanwhile. Other
     keywords are passed to ``purge_deleted_rows``, whose errors are not caught.
@@ -165,7 +168,7 @@ class _Run:
         model, gone = self.model, self.gone
         in_use = {id_ for id_ in gone if not model.referrers(id_) <= gone}
         yield from self._rows("dangling", "removed while referred to", in_use)
-        roots = set(filter(model.may_go_alone, gone))
+        roots = set(filter(model.deletable_alone, gone))
         torn = gone.difference(*map(model.family, roots))
         yield from self._rows("torn-family", "removed without an owner", torn)
         unowned = per_table(id_ for id_ in gone if not model.owners(id_) & gone)
@@ -179,7 +182,7 @@ class _Run:
         if self.report.complete and not self.filtered:
             yield from self._rows("wrongly-left", "left by a complete run", left)
         elif limit and not gone:
-            # A ring of more rows than the limit cannot go; a single family can.
+            # A cycle of more rows than the limit must stay, but a family need not.
             ready = {
                 id_
                 for id_ in model.selected & left
@@ -190,7 +193,7 @@ class _Run:
     def _uncounted_with(self, id_: RowId) -> set[RowId]:
         """Return a row with those of its parts that do not count against a limit."""
         family = self.model.family(id_)
-        return {it for it in family if it == id_ or not self.model.may_go_alone(it)}
+        return {it for it in family if it == id_ or not self.model.deletable_alone(it)}
 
     def _count_faults(self, whose: str) -> Iterator[Discrepancy]:
         for name, expected in self.model.counts().items():
@@ -257,3 +260,56 @@ def _miscounts(
         if actual[table] != expected[table]:
             detail = f"{what} is {actual[table]}, not {expected[table]}"
             yield Discrepancy("miscounted", table, detail)
+
+
+@dataclasses.dataclass
+class Trial:
+    faults: list[Discrepancy]
+    #: The name of the profile that the purge used; None if none was run.
+    profile: str | None = None
+    rows: dict[str, int] = dataclasses.field(default_factory=dict)
+    purged: dict[str, int] = dataclasses.field(default_factory=dict)
+    held: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def __str__(self) -> str:
+        figures = (
+            f"{len(self.rows):3} tables {sum(self.rows.values()):5} rows"
+            f" {sum(self.purged.values()):5} purged"
+            f" {sum(self.held.values()):4} held  {'FAILED' if self.faults else 'ok'}"
+        )
+        return "\n    ".join([figures, *map(str, self.faults)])
+
+
+def run_trial(
+    engine: sa.Engine,
+    profile: Profile | None,
+    *,
+    seed: int = 0,
+    rows_per_table: int = 20,
+    overrides: Overrides | None = None,
+) -> Trial:
+    """Purge once as usual, and once more for the tables of ON_REQUEST_TABLES."""
+    graph = rows.read_graph(engine, profile)
+    factory = rows.RowFactory(engine, profile, overrides=overrides)
+    try:
+        factory.fill(seed=seed, rows_per_table=rows_per_table)
+    except (rows.CannotMakeRow, *faults.ERRORS) as error:
+        detail = (
+            f"a made-up row was refused ({faults.cause(error, engine.url)}); give the"
+            " column a valid value in row_overrides"
+        )
+        return Trial(faults=[Discrepancy("cannot-fill", None, detail)])
+    results = [verify_purge(engine, profile)]
+    on_request = [name for name in graph.listed if name in graph.profile.on_request]
+    if on_request:
+        results.append(verify_purge(engine, profile, tables=on_request))
+    purged: collections.Counter[str] = collections.Counter()
+    for result in results:
+        purged.update(result.purged)
+    return Trial(
+        profile=results[0].report.profile,
+        rows=results[0].rows,
+        purged=purged,
+        held=results[0].held,
+        faults=[fault for result in results for fault in result.discrepancies],
+    )

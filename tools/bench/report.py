@@ -42,9 +42,9 @@ def write(results: Results, scale: float, page: pathlib.Path) -> None:
     if scale != 1:
         sys.exit("The page describes the full sizes; leave out --scale")
     measured = {
-        cell: tables.number(verdict.value)
+        cell: tables.number(found.value)
         for cell, suite, comparison in _published()
-        if (verdict := results.verdict(suite, comparison)) and verdict.together
+        if (found := results.compare(suite, comparison)) and found.together
     }
     if not measured:
         sys.exit(f"{results.path} has no figure for the page; run a suite first")

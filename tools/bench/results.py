@@ -30,10 +30,8 @@ class Outcome:
 
 
 @dataclasses.dataclass(frozen=True)
-class Verdict:
+class Measurement:
     value: float
-    #: None where there is no target.
-    met: bool | None
     #: Whether both sides were measured in one invocation. Only then does it count.
     together: bool
 
@@ -73,7 +71,7 @@ class Results:
         draft.write_text(json.dumps(self._stored, indent=1) + "\n")
         draft.replace(self.path)
 
-    def verdict(self, suite: str, comparison: Comparison) -> Verdict | None:
+    def compare(self, suite: str, comparison: Comparison) -> Measurement | None:
         entries = filter(None, [comparison.entry, comparison.against])
         found = [self.get(suite, entry) for entry in entries]
         outcomes = [it for it in found if it and it.samples and not it.trouble]
@@ -81,12 +79,7 @@ class Results:
             return None
         value, *divisor = (it.median(comparison.figure) for it in outcomes)
         value /= divisor[0] if divisor else 1
-        met = None
-        if comparison.at_most is not None:
-            met = value <= comparison.at_most
-        elif comparison.at_least is not None:
-            met = value >= comparison.at_least
-        return Verdict(value, met, len({it.invocation for it in outcomes}) == 1)
+        return Measurement(value, len({it.invocation for it in outcomes}) == 1)
 
 
 def _key(entry: Entry) -> str:

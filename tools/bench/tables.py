@@ -50,12 +50,12 @@ def targets(results: Results, suite: str, comparisons: Iterable[Comparison]) -> 
         if not all(results.get(suite, it) for it in (entry, against) if it):
             continue
         value, word = "", "no result"
-        if verdict := results.verdict(suite, comparison):
-            value = number(verdict.value)
+        if found := results.compare(suite, comparison):
+            value = number(found.value)
             word = ""
-            if miss := comparison.overshoot(verdict.value):
+            if miss := comparison.overshoot(found.value):
                 word = "GUARD MISSED" if miss >= _NOISE else "missed by under a tenth"
-            word += "" if verdict.together else " (from separate invocations)"
+            word += "" if found.together else " (from separate invocations)"
         row = [_subject(comparison), value, guard(comparison), word.strip()]
         groups.setdefault(entry.dataset, []).append(row)
     return _table(["Work", "Figure", "Measured", "Guard", "Note"], _grouped(groups))

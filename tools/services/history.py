@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from purge import checker
 from purge.schema.graph import Graph
 from purge.testing import databases, snapshots
-from purge.testing.trial import Trial
+from purge.testing.verification import Trial
 from tools.services import installation
 from tools.services.catalog import Service
 from tools.services.trial import run_trial

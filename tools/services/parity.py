@@ -11,8 +11,8 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from purge.testing import rows
-from purge.testing.blanks import Overrides
 from purge.testing.databases import BACKENDS
+from purge.testing.values import Overrides
 from tools.services import tidy
 from tools.services.__main__ import run
 from tools.services.catalog import Service

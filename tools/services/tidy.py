@@ -11,7 +11,7 @@ from collections.abc import Collection
 import sqlalchemy as sa
 
 from purge.testing import rows
-from purge.testing.blanks import Overrides
+from purge.testing.values import Overrides
 
 #: For each set of rows, the days since it was deleted. None is a live one.
 AGES = (200, 200, 60, 60, 10, None, None)

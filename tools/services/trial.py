@@ -2,9 +2,8 @@
 
 import sqlalchemy as sa
 
-from purge.testing import rows, trial
-from purge.testing.trial import Trial
-from purge.testing.verification import Discrepancy
+from purge.testing import rows, verification
+from purge.testing.verification import Discrepancy, Trial
 from tools.services.catalog import Service
 
 
@@ -13,7 +12,7 @@ def run_trial(
 ) -> Trial:
     """Name no profile, so that recognising the service is put to the test too."""
     graph = rows.read_graph(engine, None)
-    done = trial.run_trial(
+    done = verification.run_trial(
         engine,
         None,
         seed=seed,

@@ -1,17 +1,18 @@
-"""What the drop-in commands share: global options, set-up, and the plain purge."""
+"""What the drop-in commands share: their options, files and log, and their purge."""
 
 import argparse
 import dataclasses
 import datetime
 import functools
 import logging
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from purge.cmd import options, running, signals, summary, targets
+from purge.cmd import options, process, running, summary
 from purge.cmd.config import Configuration, Source
-from purge.cmd.dropins import discovery, exits, log_options
+from purge.cmd.dropins import log_options
 from purge.cmd.targets import Outcome, Target
 from purge.db import arguments
 from purge.db.request import Request, Selection
@@ -20,15 +21,13 @@ from purge.report import Report
 
 LOG = logging.getLogger(__name__)
 
-PERMANENT = """\
-WARNING: purging is permanent. Purged rows are lost to audits, billing and usage
-reports. Take a backup, and try --dry-run first."""
-
 Command = Callable[[argparse.Namespace, Configuration], int]
 
 
 @dataclasses.dataclass(frozen=True)
 class Service:
+    """A service whose ``-manage`` program a drop-in command stands in for."""
+
     name: str
     #: The exit code for a configuration file that cannot be read.
     bad_configuration: int
@@ -71,32 +70,24 @@ class Service:
         description: str,
         *dry_run_aliases: str,
     ) -> argparse.ArgumentParser:
-        parser: argparse.ArgumentParser = commands.add_parser(
-            name,
-            help=help_,
-            description=description,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=True,
+        """Add a command of ``<service> db``, which takes ``--dry-run``."""
+        in_service = functools.partial(self._run, run)
+        parser = options.add_command(
+            commands, name, in_service, help_, description, allow_abbrev=True
         )
-        parser.add_argument(
-            "--dry-run",
-            *dry_run_aliases,
-            action="store_true",
-            help="say what would go, and write nothing",
-        )
-        parser.set_defaults(run=functools.partial(self._run, run))
+        options.add_dry_run(parser, *dry_run_aliases)
         return parser
 
     def _run(self, command: Command, args: argparse.Namespace) -> int:
         # Naming the profile makes a job refuse another service's database.
         args.profile = args.profile or self.name
-        with exits.otherwise(self.failed):
-            with exits.exiting_with(self.bad_configuration, InvalidInput):
+        with process.exiting_on_any_error(self.failed):
+            with process.exiting_with(self.bad_configuration, InvalidInput):
                 programs = (*self.also_reads, self.tool)
-                configuration = discovery.configuration(args, self.name, programs)
+                configuration = _find_configuration(args, self.name, programs)
             with (
                 log_options.applied(args, configuration, self.tool, loud=self.loud),
-                exits.otherwise(self.failed),
+                process.exiting_on_any_error(self.failed),
             ):
                 code = command(args, configuration)
                 sys.stdout.flush()
@@ -104,20 +95,13 @@ class Service:
 
 
 def _add_global_options(parser: argparse.ArgumentParser, service: str) -> None:
-    for flag, is_directory, metavar, default in (
-        ("--config-file", False, "PATH", f"the .conf files in /etc/{service}"),
-        ("--config-dir", True, "DIR", f"the .conf.d folders in /etc/{service}"),
-    ):
-        parser.add_argument(
-            flag,
-            action="append",
-            dest="service_config",
-            default=[],
-            type=functools.partial(Source, is_directory=is_directory),
-            metavar=metavar,
-            help=f"read this in place of {default}; may be repeated",
-        )
-    # With no default, so that these keep what was given before the service's name.
+    options.add_config(
+        parser,
+        f"read this in place of the .conf files in /etc/{service}; may be repeated",
+        f"read this in place of the .conf.d folders in /etc/{service}; may be repeated",
+        dest="service_config",
+    )
+    # These have no default, so that they keep what was given before the service's name.
     parser.add_argument(
         "--connection",
         metavar="URL",
@@ -140,23 +124,22 @@ def purge(
     max_rows: int | None = None,
     tables: Sequence[str] | None = None,
 ) -> int:
-    """Purge as Cinder, Manila and Glance do: all that is said goes to the log."""
-    cutoff = arguments.cutoff(age_in_days)
-    job = deleting_job(cutoff, max_rows, Selection(tables))
-    with signals.deferred() as stop:
-        outcomes = running.run(args, configuration, job, stop, with_api=False)
+    """Purge as Cinder, Manila and Glance do: they report in the log."""
+
+    def show(outcomes: Sequence[Outcome[Report]]) -> None:
         if args.dry_run:
             summary.print_outcomes(outcomes, "table")
         else:
             log_outcomes(outcomes, each_table=True)
-    targets.raise_failures(outcomes)
-    return stop.exit_code
+
+    job = deleting_job(arguments.cutoff(age_in_days), max_rows, Selection(tables))
+    return running.run_and_show(args, configuration, job, show, with_api=False)
 
 
 def deleting_job(
     cutoff: datetime.datetime, max_rows: int | None, selection: Selection, **more: Any
 ) -> running.Job:
-    """Return a job. To the services a limit of 0 is valid, and removes nothing."""
+    """Return a job. To the services a limit of 0 is valid, and deletes nothing."""
     if max_rows != 0:
         arguments.row_limit(max_rows)
 
@@ -187,3 +170,39 @@ def log_outcomes(
         LOG.info("%s%s", label, summary.headline(report))
         for note in summary.notes(dataclasses.replace(report, stopped=None)):
             LOG.info("%s%s", label, note)
+
+
+def _find_configuration(
+    args: argparse.Namespace, service: str, programs: Sequence[str]
+) -> Configuration:
+    """Read the configuration files that the service's own command would read."""
+    given = [*args.config, *args.service_config]
+    # A database named by hand must not be paired with this host's API database.
+    found = [] if args.connection is not None else _defaults(service, programs, given)
+    if not (found or given) and args.connection is None and not _in_environment():
+        raise InvalidInput(
+            f"found no {programs[0].removesuffix('-manage')}.conf in /etc/{service}/"
+            f" or ~/.{service}/; give --config-file, --config-dir or --connection"
+        )
+    return Configuration(given, defaults=found)
+
+
+def _defaults(
+    service: str, programs: Sequence[str], given: Sequence[Source]
+) -> list[Source]:
+    from oslo_config import cfg
+
+    # Each of the two options turns off its own search, and not the other's.
+    searches = {False: cfg.find_config_files, True: cfg.find_config_dirs}
+    return [
+        Source(path, is_directory)
+        for is_directory, find in searches.items()
+        if not any(source.is_directory == is_directory for source in given)
+        for program in programs
+        for path in find(service, program)
+    ]
+
+
+def _in_environment() -> bool:
+    names = ("OS_DATABASE__CONNECTION", "OS_API_DATABASE__CONNECTION")
+    return any(map(os.environ.get, names))

@@ -17,8 +17,8 @@ _CLOCK = re.compile(
     r"(?: ?(?P<zone>[+-]\d\d(?::?\d\d)?|[A-Z]{1,5})(?= |$))?",
     re.ASCII,
 )
-_WEEKDAY = re.compile(r"^(MON|TUE|WED|THU|FRI|SAT|SUN)(?:[A-Z]*DAY)?,? ")
 _WEEKDAYS = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
+_WEEKDAY = re.compile(rf"^({'|'.join(_WEEKDAYS)})(?:[A-Z]*DAY)?,? ")
 #: For the text without its weekday, time and commas: a shape, and ways to read it.
 _DAYS = {
     r"\d{4}-\d\d?-\d\d?": ["%Y-%m-%d"],

@@ -6,13 +6,15 @@ import logging
 import os
 from collections.abc import Iterator
 
-from purge.cmd import logs, text
+from purge.cmd import logs
 from purge.cmd.config import Configuration, Option
-from purge.cmd.dropins.exits import Failure
+from purge.cmd.process import Failure
 from purge.exception import InvalidInput
 
 LOG = logging.getLogger(__name__)
 
+# This is oslo.log's layout, since the log may share the service's file.
+_LAYOUT = "%(asctime)s.%(msecs)03d %(process)d %(levelname)s %(name)s [-] %(message)s"
 # A job that passes one of these still runs, and is told that it has no effect.
 _IGNORED_SWITCHES = ("use-syslog", "use-journal", "use-json", "post-mortem")
 _IGNORED_VALUES = (
@@ -74,7 +76,7 @@ def applied(
     root = logging.getLogger()
     on_stderr = list(root.handlers)
     if file is not None:
-        file.setFormatter(_Formatter())
+        file.setFormatter(logs.Masking(logging.Formatter(_LAYOUT, logs.DATE_LAYOUT)))
         # Cron mails whatever a job prints, so a quiet job must stay quiet.
         loud = _is_on(configuration, "use_stderr", default=loud)
         root.handlers = [file, *on_stderr] if loud else [file]
@@ -124,19 +126,3 @@ def _open(
     except OSError as error:
         LOG.warning("cannot write to %s (%s); logging here", path, error.strerror)
         return None
-
-
-class _Formatter(logging.Formatter):
-    """Lays a line out as oslo.log does, since it may share the service's file."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "%(asctime)s.%(msecs)03d %(process)d %(levelname)s %(name)s [-]"
-            " %(message)s",
-            "%Y-%m-%d %H:%M:%S",
-        )
-
-    def format(self, record: logging.LogRecord) -> str:
-        message = text.without_passwords(super().format(record))
-        lines = message.split("\n") if record.exc_info else [message]
-        return "\n".join(map(text.printable, lines))

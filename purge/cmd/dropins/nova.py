@@ -1,17 +1,25 @@
-"""``nova db archive_deleted_rows``, ``purge`` and ``purge-deleted-instances``."""
+"""``nova db archive_deleted_rows``, ``purge`` and ``purge-deleted-instances``.
+
+They print their results as nova-manage does, for the scripts that read them.
+"""
 
 import argparse
+import collections
 import dataclasses
 import datetime
 import functools
+import shutil
+import sys
 import tempfile
-from collections.abc import Callable, Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Any
 
-from purge.cmd import options, running, signals, summary, targets
+from purge.cmd import options, process, running, summary, targets, text
 from purge.cmd.config import Configuration
-from purge.cmd.dropins import common, dates, exits, nova_output
-from purge.cmd.dropins.exits import Failure
+from purge.cmd.dropins import common, dates
+from purge.cmd.process import Failure
+from purge.cmd.purge import PERMANENT
 from purge.cmd.targets import Outcome, Target
 from purge.db import arguments
 from purge.db.request import EVERYTHING, Pacing, Request
@@ -34,14 +42,14 @@ Exit codes: 0 nothing moved, 1 rows moved, 2 bad --max_rows, 3 no API database,
 _PURGE = f"""\
 Delete archived rows from the shadow tables.
 
-{common.PERMANENT}
+{PERMANENT}
 
 Exit codes: 0 rows deleted, 1 neither --before nor --all, 2 bad --before, 3 nothing
 deleted, 4 the cells cannot be listed, 255 any other failure."""
 
 _PURGE_INSTANCES = """\
 Delete the instances that were deleted long ago, with the rows that belong to them,
-and nothing else. No copy goes into the shadow tables. An instance that is only in
+and nothing else. No copy is kept in the shadow tables. An instance that is only in
 the SOFT_DELETED VM state can still be restored, and is never touched.
 
 WARNING: this is permanent. The instances are lost to audits, billing and usage
@@ -51,6 +59,8 @@ up after it. Take a backup, and try --dry first.
 Exit codes: 0 done, 2 bad argument, 255 any other failure."""
 
 _BEFORE = "such as 2026-01-31, '2026-01-31 12:00' (UTC), or what `date` prints"
+# All cells write to one listing.
+_LISTING_LOCK = threading.Lock()
 
 
 def register(commands: options.Commands) -> None:
@@ -63,8 +73,8 @@ def register(commands: options.Commands) -> None:
         "--max_rows",
         type=int,
         metavar="N",
-        help="the most to move from each table, not counting the rows that go with"
-        f" an instance (default: {_MAX_ROWS})",
+        help="the most to move from each table, not counting the parts of an"
+        f" instance (default: {_MAX_ROWS})",
     )
     parser.add_argument(
         "--before", metavar="DATE", help=f"only rows deleted before this; {_BEFORE}"
@@ -123,7 +133,7 @@ def _older_than(value: object) -> float:
 
 
 def _cutoff(before: str, exit_code: int) -> datetime.datetime:
-    with exits.exiting_with(exit_code, InvalidInput):
+    with process.exiting_with(exit_code, InvalidInput):
         # Nova keeps a row that was deleted at that very moment.
         return dates.read(before) - datetime.timedelta.resolution
 
@@ -138,7 +148,7 @@ def _archive(args: argparse.Namespace, configuration: Configuration) -> int:
         )
     from purge.cmd import connection
 
-    with exits.exiting_with(3, InvalidInput):
+    with process.exiting_with(3, InvalidInput):
         if connection.find_api_url(configuration) is None:
             raise InvalidInput(
                 "Failed to connect to API DB: [api_database] connection is not set;"
@@ -157,12 +167,12 @@ def _archive(args: argparse.Namespace, configuration: Configuration) -> int:
         else EVERYTHING,
         archive=True,
     )
-    with signals.deferred() as stop:
-        with exits.exiting_with(3, *_NO_API_DATABASE):
+    with process.stop_on_signal() as stop:
+        with process.exiting_with(3, *_NO_API_DATABASE):
             outcomes = running.run(args, configuration, job, stop, pacing)
         common.log_outcomes([] if args.dry_run else outcomes)
         if args.verbose or args.dry_run:
-            nova_output.print_archived(outcomes, dots=args.until_complete)
+            _print_archived(outcomes, dots=args.until_complete)
         purged = []
         if args.purge and _total(outcomes) and not stop():
             purged = _empty_shadows(args, configuration, outcomes, stop)
@@ -205,7 +215,7 @@ def _purge(args: argparse.Namespace, configuration: Configuration) -> int:
     if args.before is None and not args.all:
         raise Failure("Either --before or --all is required", 1)
     cutoff = None if args.before is None else _cutoff(args.before, 2)
-    with signals.deferred() as stop, exits.exiting_with(4, *_NO_API_DATABASE):
+    with process.stop_on_signal() as stop, process.exiting_with(4, *_NO_API_DATABASE):
         outcomes = _purge_shadows(args, configuration, cutoff, stop)
     targets.raise_failures(outcomes)
     return stop.exit_code or (0 if _total(outcomes) else 3)
@@ -228,7 +238,7 @@ def _purge_shadows(
 
     outcomes = running.run(args, configuration, job, stop, with_api=False)
     if args.verbose or args.dry_run:
-        nova_output.print_purged(outcomes, dated=cutoff is not None)
+        _print_purged(outcomes, dated=cutoff is not None)
     return outcomes
 
 
@@ -237,26 +247,98 @@ def _purge_instances(args: argparse.Namespace, configuration: Configuration) -> 
     from purge.db.nova.listing import InstanceListing
 
     cutoff = arguments.cutoff(args.older_than)
-    with (
-        signals.deferred() as stop,
-        tempfile.SpooledTemporaryFile(2**20, "w+", encoding="utf-8") as listing,
-    ):
+    with tempfile.SpooledTemporaryFile(2**20, "w+", encoding="utf-8") as listing:
 
         def job(context: Any, target: Target, keywords: dict[str, Any]) -> Report:
             label = f"{target.cell}  " if target.cell else ""
-            show = functools.partial(nova_output.add_to_listing, listing, label)
-            hooks = [functools.partial(InstanceListing, show)]
+            add = functools.partial(_add_to_listing, listing, label)
+            hooks = [functools.partial(InstanceListing, add)]
             delete = common.deleting_job(
                 cutoff, args.max_number, nova.ONLY_INSTANCES, more_hooks=hooks
             )
             return delete(context, target, keywords)
 
-        outcomes = running.run(args, configuration, job, stop)
-        nova_output.print_listing(listing)
-        summary.print_outcomes(outcomes, "table")
-    targets.raise_failures(outcomes)
-    return stop.exit_code
+        def show(outcomes: Sequence[Outcome[Report]]) -> None:
+            _print_listing(listing)
+            summary.print_outcomes(outcomes, "table")
+
+        return running.run_and_show(args, configuration, job, show)
 
 
 def _total(outcomes: Sequence[Outcome[Report]]) -> int:
     return sum(outcome.value.total for outcome in outcomes if outcome.value)
+
+
+def _print_archived(outcomes: Sequence[Outcome[Report]], *, dots: bool) -> None:
+    total = summary.summed(outcomes)
+    if total is None:
+        return
+    if dots and not total.dry_run:
+        end = "stopped" if total.stopped else "complete"
+        print(f"Archiving..{'.' * total.transactions}.{end}")
+    counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+    for outcome in outcomes:
+        for name, count in _archived(outcome):
+            counts[name] += count
+    if counts:
+        rows = [(".".join(name), str(counts[name])) for name in sorted(counts)]
+        _print_boxed(("Table", "Number of Rows Archived"), rows)
+    elif not total.dry_run:
+        print("Nothing was archived.")
+    if total.dry_run:
+        for line in (summary.headline(total), *summary.notes(total)):
+            print(text.printable(line))
+
+
+def _archived(outcome: Outcome[Report]) -> Iterator[tuple[tuple[str, ...], int]]:
+    if outcome.value is None:
+        return
+    cell = (str(outcome.cell),) if outcome.cell else ()
+    for name, table in outcome.value.tables.items():
+        if table.purged > table.unarchived:
+            yield (*cell, name), table.purged - table.unarchived
+    for name, count in outcome.value.api_tables.items():
+        yield ("API_DB", name), count
+
+
+def _print_boxed(headers: tuple[str, str], rows: list[tuple[str, str]]) -> None:
+    lines = [tuple(map(text.printable, row)) for row in (headers, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    rule = "+" + "+".join("-" * (width + 2) for width in widths) + "+"
+    head, *body = (f"| {' | '.join(map(str.ljust, it, widths))} |" for it in lines)
+    print(rule, head, rule, *body, rule, sep="\n")
+
+
+def _print_purged(outcomes: Sequence[Outcome[Report]], *, dated: bool) -> None:
+    for outcome in outcomes:
+        if (report := outcome.value) is None:
+            continue
+        place = "DB"
+        if cell := outcome.cell:
+            place = f"Cell {cell.uuid}({cell.name})" if cell.name else f"Cell {cell}"
+        verb = "Would delete" if report.dry_run else "Deleted"
+        for name, table in sorted(report.tables.items()):
+            column = "updated_at" if name == "shadow_task_log" else "deleted_at"
+            if table.purged:
+                line = (
+                    f"{place}: {verb} {table.purged} rows from {name} based on"
+                    f" timestamp column {column if dated else '(n/a)'}"
+                )
+                print(text.printable(line))
+
+
+def _add_to_listing(
+    listing: IO[str], label: str, rows: Sequence[Sequence[object]]
+) -> None:
+    with _LISTING_LOCK:
+        for row in rows:
+            fields = "  ".join("-" if it is None else str(it) for it in row)
+            print(text.printable(label + fields), file=listing)
+
+
+def _print_listing(listing: IO[str]) -> None:
+    if listing.tell():
+        print("These instances would go (UUID, deleted at, project, name):")
+        listing.seek(0)
+        shutil.copyfileobj(listing, sys.stdout)
+        print()

@@ -22,14 +22,23 @@ __all__ = ["Cycle", "Task"]
 class Cycle:
     """What a task is given for one run."""
 
-    #: An administrator's, with a request ID of its own.
+    #: An administrator's context, with a request ID of its own.
     context: RequestContext
+    #: Takes the task's calls, over the broker if there is one.
     central: "Central | CentralClient"
+    #: This node's part of the work, if the task is divisible.
     share: Share
+    #: Returns true once the service is stopping.
     should_stop: Callable[[], bool]
 
 
 class Task(abc.ABC):
+    """Work that the service repeats. Register a subclass in ``purge.tasks``.
+
+    :param conf: The options of the task's section, with ``run_interval``.
+    :raises InvalidInput: A subclass raises it for a bad option.
+    """
+
     #: The task runs if this section is in the configuration.
     section: ClassVar[str]
     #: The options of that section, besides ``run_interval``.
@@ -40,16 +49,24 @@ class Task(abc.ABC):
     divisible: ClassVar[bool] = False
 
     def __init__(self, conf: Any) -> None:
-        """Take the section's options, and raise InvalidInput for a bad one."""
         self.conf = conf
 
     def check(self, context: RequestContext, storage: Storage) -> None:  # noqa: B027
-        """At start-up, try the task's calls on a storage that only vets them."""
+        """Try the task's calls at start-up, so that a bad option stops the service.
+
+        :param context: An administrator's context.
+        :param storage: A storage that checks each call, and deletes nothing.
+        :raises InvalidInput: If the options do not fit the database.
+        """
 
     def seconds_until_allowed(self) -> float:
-        """Return how long a cycle that is due must still wait."""
+        """Return how many seconds a cycle that is due must still wait."""
         return 0
 
     @abc.abstractmethod
     def run(self, cycle: Cycle) -> int:
-        """Do one cycle's work, and return how many things were removed."""
+        """Do one cycle's work. An exception fails only this cycle.
+
+        :param cycle: The context, central and share to work with.
+        :returns: The number of zones or rows that were deleted.
+        """

@@ -4,7 +4,7 @@ from alembic import autogenerate, migration
 
 from purge.db import api
 from purge.example import database, models
-from purge.profiles import recognition
+from purge.profiles import loading
 from purge.testing import PurgeChecksMixin
 from purge.tests.support import base
 
@@ -21,7 +21,7 @@ class ExampleServiceTest(base.DatabaseTestCase):
         self.assertEqual([], differences)
 
     def test_the_schema_is_recognised(self):
-        profile = recognition.recognise(sa.inspect(self.engine).get_table_names())
+        profile = loading.recognise(sa.inspect(self.engine).get_table_names())
         self.assertEqual("example", profile.name)
 
     def test_the_sample_has_live_dated_and_undated_volumes(self):

@@ -3,7 +3,7 @@ import random
 
 import testtools
 
-from purge.checker import reordering
+from purge.checker import source
 
 
 def is_right(names, edges):
@@ -38,7 +38,7 @@ class ReorderTest(testtools.TestCase):
             split = chance.choice([4, 5, 6])
             listed, added = names[:split], names[split:]
 
-            result, moved = reordering.reorder(listed, added, edges)
+            result, moved = source.reorder(listed, added, edges)
 
             self.assertEqual(sorted(names), sorted(result), seed)
             self.assertTrue(is_right(result, edges), seed)
@@ -49,7 +49,7 @@ class ReorderTest(testtools.TestCase):
     def test_an_early_parent_moves_to_just_after_its_last_child(self):
         self.assertEqual(
             (["a", "b", "parent", "other"], {"parent"}),
-            reordering.reorder(
+            source.reorder(
                 ["parent", "a", "b", "other"], [], [("a", "parent"), ("b", "parent")]
             ),
         )

@@ -4,7 +4,7 @@ import testtools
 
 from purge.exception import InvalidInput
 from purge.service.coordination import Share
-from purge.service.window import Window
+from purge.service.tasks.database_purge import Window
 
 HOUR = 3600
 

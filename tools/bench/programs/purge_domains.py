@@ -2,7 +2,7 @@
 
 import sys
 
-from purge.cmd import start_up
+from purge.cmd import process
 
 
 def main(cutoff: str, limit: str, url: str) -> None:
@@ -25,5 +25,5 @@ def main(cutoff: str, limit: str, url: str) -> None:
 
 if __name__ == "__main__":
     # As purge-service starts.
-    with start_up.hastened():
+    with process.without_garbage_collection():
         main(*sys.argv[1:])

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from purge.db.engine import fast_path, precheck
-from purge.service import recent_schema
+from purge.service import storage
 from purge.service.storage import Storage
 from purge.tests.support.base import ADMIN, DatabaseTestCase
 from purge.tests.support.zones import RECORDS, RECORDSETS, ZONES, Zones
@@ -19,7 +19,7 @@ def key(number):
 class TestBacklog(DatabaseTestCase):
     def setUp(self):
         super().setUp()
-        self.patch(recent_schema, "LIFE_SECONDS", 3600)
+        self.patch(storage, "SCHEMA_SECONDS", 3600)
         self.zones = Zones(self.engine)
         self.bills = sa.Table(
             "bills",

@@ -15,7 +15,7 @@ from purge.cmd.config import Configuration, Source
 from purge.example import database as example
 from purge.example import models
 from purge.exception import InvalidInput, NotAuthorized
-from purge.service import recent_schema
+from purge.service import storage
 from purge.service.central import Central
 from purge.service.coordination import Coordinator
 from purge.service.errors import AlreadyRunning
@@ -131,7 +131,7 @@ class TestZones(CentralTestCase):
         self.assertEqual([(key,)], self.zones.rows(zone))
 
     def test_old_schemas_are_let_go(self):
-        self.patch(recent_schema, "LIFE_SECONDS", 0)
+        self.patch(storage, "SCHEMA_SECONDS", 0)
         counts = []
         for _ in range(2):
             for _ in range(3):

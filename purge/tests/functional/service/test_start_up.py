@@ -10,9 +10,9 @@ import testtools
 from purge.cmd.config import Configuration, Source
 from purge.example import database as example
 from purge.exception import InvalidInput
-from purge.service import plugins, rpc, samples
+from purge.service import rpc, samples, settings
 from purge.service.coordination import ToozCoordinator
-from purge.service.figures import Figures
+from purge.service.schedule import MetricsFile
 from purge.service.settings import Settings
 from purge.tests.functional.service import processes, third_party
 from purge.tests.functional.service.processes import DOMAIN_PURGE, ServiceTestCase
@@ -76,7 +76,7 @@ class TestConfiguration(testtools.TestCase):
 
     def test_an_empty_section_of_either_spelling_gives_the_defaults(self):
         for section in "zone_manager:domain_purge", "producer_task:zone_purge":
-            tasks = plugins.configured(*self.read(f"[{section}]\n"))
+            tasks = settings.configured_tasks(*self.read(f"[{section}]\n"))
             self.assertEqual(
                 {
                     "domain_purge": {
@@ -106,7 +106,7 @@ class TestConfiguration(testtools.TestCase):
             (GENERAL + "window = night", "window must be"),
         ]:
             error = self.assertRaises(
-                InvalidInput, plugins.configured, *self.read(text)
+                InvalidInput, settings.configured_tasks, *self.read(text)
             )
             self.assertIn(words, str(error))
 
@@ -129,7 +129,7 @@ class TestConfiguration(testtools.TestCase):
 
     def test_a_metrics_file_that_cannot_be_written(self):
         for path in self.folder, self.folder / "missing" / "purge.prom":
-            self.assertRaises(InvalidInput, Figures, str(path))
+            self.assertRaises(InvalidInput, MetricsFile, str(path))
 
     def test_the_samples_are_current(self):
         for name, text in samples.generate(ETC).items():

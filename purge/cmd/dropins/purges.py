@@ -1,25 +1,40 @@
-"""``glance db purge`` and ``glance db purge_images_table``."""
+"""The ``db purge`` of Cinder, Manila and Glance, and ``db purge_images_table``."""
 
 import argparse
 
 from purge.cmd import options
 from purge.cmd.config import Configuration
 from purge.cmd.dropins import common
+from purge.cmd.purge import PERMANENT
 from purge.exception import InvalidInput
 
+_CINDER = common.Service("cinder", bad_configuration=2, failed=1)
+_MANILA = common.Service("manila", bad_configuration=2, failed=1)
 _GLANCE = common.Service(
     "glance", bad_configuration=1, failed=1, also_reads=("glance-api",), loud=True
 )
 
 _MAX_ROWS = 100
 
-_PURGE = f"""\
+_CINDER_PURGE = f"""\
+Delete the rows that were soft-deleted age_in_days ago or earlier. A row that a live
+one still refers to stays, and does not stop the rest.
+
+{PERMANENT}"""
+
+_MANILA_PURGE = f"""\
+Delete the rows that were soft-deleted age_in_days ago or earlier. Shares in the
+recycle bin are live, and stay.
+
+{PERMANENT}"""
+
+_GLANCE_PURGE = f"""\
 Delete old soft-deleted rows from every table but images.
 
 Lost with them are the image locations, which say where a deleted image's data was,
 and the properties, tags and members in answers to changes-since queries.
 
-{common.PERMANENT}"""
+{PERMANENT}"""
 
 _PURGE_IMAGES = f"""\
 Delete old soft-deleted images, with what is left of their other rows.
@@ -28,16 +43,26 @@ Lost with them are their image locations, their place in answers to changes-sinc
 queries, and the protection of a deleted image's ID: anyone can then create an image
 with that ID, and so pass it off as the old one (OSSN-0075).
 
-{common.PERMANENT}"""
+{PERMANENT}"""
 
 
 def register(commands: options.Commands) -> None:
+    db = _CINDER.add_to(commands)
+    parser = _CINDER.add_command(db, "purge", _purge, "delete old rows", _CINDER_PURGE)
+    parser.add_argument("age_in_days", type=int, help="from 0 (up to now)")
+
+    db = _MANILA.add_to(commands)
+    parser = _MANILA.add_command(db, "purge", _purge, "delete old rows", _MANILA_PURGE)
+    parser.add_argument(
+        "age_in_days", type=int, nargs="?", default=0, help="default: 0 (up to now)"
+    )
+
     db = _GLANCE.add_to(commands)
     for name, help_, description, age, tables in (
-        ("purge", "delete old rows, but not images", _PURGE, 30, None),
+        ("purge", "delete old rows, but not images", _GLANCE_PURGE, 30, None),
         ("purge_images_table", "delete old images", _PURGE_IMAGES, 180, ["images"]),
     ):
-        parser = _GLANCE.add_command(db, name, _purge, help_, description)
+        parser = _GLANCE.add_command(db, name, _purge_glance, help_, description)
         parser.add_argument(
             "--age_in_days", type=int, metavar="N", help=f"default: {age}"
         )
@@ -54,6 +79,10 @@ def register(commands: options.Commands) -> None:
 
 
 def _purge(args: argparse.Namespace, configuration: Configuration) -> int:
+    return common.purge(args, configuration, args.age_in_days)
+
+
+def _purge_glance(args: argparse.Namespace, configuration: Configuration) -> int:
     if len(args.values) > 2:
         raise InvalidInput("too many values; give at most age_in_days and max_rows")
     age = _value(args, "age_in_days", 0, args.default_age)
