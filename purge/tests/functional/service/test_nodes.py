@@ -138,7 +138,9 @@ class TestOneNode(NodesTestCase):
             self.assertEqual(refusal, error.exc_type)
         self.assertEqual(["a", "b", "c"], self.zones.names())
 
-        moment = datetime.datetime(2020, 1, 1)
+        # An older zone could be purged by the periodic task before the call is made.
+        day = datetime.date.today() - datetime.timedelta(days=3)
+        moment = datetime.datetime.combine(day, datetime.time())
         self.zones.add("d", 1, deleted_at=moment)
         elsewhere = moment.replace(
             hour=2, tzinfo=datetime.timezone(datetime.timedelta(hours=2))
