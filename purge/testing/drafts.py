@@ -117,7 +117,7 @@ class Drafts:
             return [n for n in names if n not in draft.settled and n not in not_null]
 
         # Required links first: an optional one may share a column with them.
-        links = self._blanks.links_from(draft.table)
+        links = self._graph.links_from(draft.table)
         for link in sorted(links, key=lambda link: bool(nullable(link))):
             pairs = list(zip(link.columns, link.parent_columns, strict=True))
             wanted = {

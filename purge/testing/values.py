@@ -14,7 +14,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.schema.graph import Graph, Link
+from purge.schema.graph import Graph
 from purge.schema.policy import Flag, TablePolicy
 from purge.schema.tables import Columns, Table
 
@@ -192,7 +192,6 @@ def deletion_date(
 class _TableSetup:
     """What it takes to make up rows for one table."""
 
-    links: list[Link]
     #: The columns to write, each with the greatest length that it may have.
     lengths: dict[str, int | None]
     serials: Iterator[int]
@@ -231,9 +230,6 @@ class Blanks:
                 row[name] = value(serial) if callable(value) else value
         return row
 
-    def links_from(self, table: str) -> list[Link]:
-        return self._setup(table).links
-
     def was_empty(self, table: str) -> bool:
         return self._setup(table).was_empty
 
@@ -271,7 +267,6 @@ class Blanks:
             rng = random.Random(f"{self._seed} {name} {count}")
             first = max(count, highest) + 1
             self._setups[name] = _TableSetup(
-                links=self._graph.links_from(name),
                 lengths={
                     column: self._length(name, column)
                     for column in self._written_columns(table, distinct)

@@ -49,10 +49,6 @@ class Verification:
     #: What the model expects of a complete purge, by table.
     purged: dict[str, int]
     held: dict[str, int]
-    #: The tables that the profile neither lists nor exempts.
-    unlisted: list[str]
-    #: Real runs made, the last of which had to remove nothing.
-    runs: int
 
     def __str__(self) -> str:
         figures = (
@@ -119,8 +115,6 @@ def verify_purge(
         rows={name: len(rows) for name, rows in start.items()},
         purged=dict(expected["purged"]),
         held=dict(expected["held"]),
-        unlisted=graph.unlisted,
-        runs=len(runs),
     )
 
 
