@@ -44,7 +44,7 @@ def delete_rows(
 
             hooks.append(run.enter(archive_hook(run)))
         if export is not None:
-            from purge.db.export.exporting import export_hook
+            from purge.db.export.writing import export_hook
 
             hooks.append(run.enter(export_hook(run, export)))
         # This hook commits in another database, so no other may fail after it.

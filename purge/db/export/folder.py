@@ -47,7 +47,7 @@ def prepare(folder: pathlib.Path) -> None:
             if not path.exists():
                 path.mkdir(0o700, exist_ok=True)
                 sync(path.parent)
-        # One that holds anything may be meant for others too.
+        # A folder that holds anything may be meant for other users too.
         if not any(folder.iterdir()) and folder.stat().st_uid == os.geteuid():
             folder.chmod(0o700)
         if not (folder / MANIFEST).exists():

@@ -116,7 +116,7 @@ def _inflated(file: BinaryIO) -> Iterator[bytes]:
 
 
 def _is_torn_tail(file: BinaryIO, start: int) -> bool:
-    """Whether a broken member is the last, and looks as a crash would leave it."""
+    """Tell whether a broken member is the last, as a crash would leave it."""
     file.seek(start)
     head = file.read(2).rstrip(b"\0")
     if start == 0 and not _MEMBER_START.startswith(head):

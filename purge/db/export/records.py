@@ -50,7 +50,7 @@ class Origin:
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Heads the rows of one transaction."""
+    """The line that comes before the rows of one transaction."""
 
     origin: Origin
     #: When it began, with a time zone.
@@ -64,7 +64,7 @@ class Row:
 
 
 class End:
-    """Says that the run closed the file."""
+    """The line which says that the run closed the file."""
 
 
 END_LINE = b'{"end":true}\n'

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import sqlalchemy as sa
 
 from purge.db import keys
-from purge.db.archive import fitness
+from purge.db.archive.shadows import hazards, shadows_of
 from purge.db.connection.session import Conflict
 from purge.db.dialects.base import Dialect
 from purge.db.dialects.copying import Record
@@ -31,7 +31,7 @@ class Withdrawal:
         self._matcher = matcher
         self._graph = matcher.graph
         self._stage = stage
-        self._shadows = fitness.shadows_of(matcher.graph)
+        self._shadows = shadows_of(matcher.graph)
 
     def take_family(self, table: Table, readings: Sequence[keys.Key]) -> None:
         """StagingStore a row, its parts and the archived rows that they need."""
@@ -81,7 +81,7 @@ class Withdrawal:
         shadow, stage = self._shadows[name], self._stage
         names, first, count = shadow.sql.c.keys(), stage.size, 0
         query = self._matcher.select(shadow, names).where(where)
-        for hazard in fitness.hazards(self._graph, shadow):
+        for hazard in hazards(self._graph, shadow):
             if shadow.hides_rows or self._connection.execute(query.limit(1)).first():
                 raise InvalidInput(
                     f"{shadow.name} is not safe to delete from: {hazard}"

@@ -156,7 +156,9 @@ class Matcher:
         """Return the places of the records that refer to a row that is not there."""
         parent, columns = self.graph.tables[link.parent], link.parent_columns
         query = self.select(parent, columns)
-        query = self.copier.pinning(query) if link.foreign_key else query.distinct()
+        query = (
+            self.copier.locking_parents(query) if link.foreign_key else query.distinct()
+        )
         found: set[str | None] = {None}
         for where in self.having(parent, columns, records, link.columns):
             rows = connection.execute(query.where(where))

@@ -61,7 +61,7 @@ class Restorer:
         session.read(copier.prepare)
         #: Whether the source may have had more rows than could be read.
         self.may_lack_rows = False
-        self._matcher = Matcher(graph, copier, session.read(copier.caseless))
+        self._matcher = Matcher(graph, copier, copier.caseless)
         self._reset()
 
     def close(self) -> None:

@@ -2,15 +2,18 @@
 
 import abc
 import contextlib
+import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 from oslo_db import exception as oslo
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.visitors import InternalTraversal
 
 from purge.db.dialects.base import Query
-from purge.db.dialects.copying.transfer import Transfer
 from purge.db.dialects.copying.values import Raw, Record, Value
 from purge.schema.columns import Column
 from purge.schema.predicates import Condition, Expression
@@ -27,11 +30,13 @@ class Copier(abc.ABC):
     #: The kind of database, as an export names it.
     backend: str
     #: The type in which values are bound.
-    carrier: sa.types.TypeEngine[Any] = Untouched()
+    bind_type: sa.types.TypeEngine[Any] = Untouched()
     #: How an INSERT ... SELECT begins, to do as ``insert`` does.
     _transfer_head = "INSERT INTO {table} ({columns})"
     #: Whether an INSERT ... SELECT locks a table that numbers its rows, while it runs.
     locks_numbered_tables = False
+    #: Each table and column that ignores case and trailing spaces. See ``prepare``.
+    caseless: Collection[tuple[str, str]] = ()
 
     def database(self, connection: sa.Connection) -> str:
         """Return the database's name, without the server's."""
@@ -50,33 +55,27 @@ class Copier(abc.ABC):
         return contextlib.nullcontext()
 
     def prepare(self, connection: sa.Connection) -> None:  # noqa: B027
-        """Learn how the database encodes text. Call this before ``readable``."""
+        """Learn how the database encodes and compares text. Call this first."""
 
     def require_unicode(self, connection: sa.Connection) -> None:  # noqa: B027
         """Refuse a connection through which not all text can pass."""
 
     def may_alter(self, source: Table, target: Table, name: str) -> bool:
-        """Whether a column may change a value on its way from one table to another."""
+        """Tell whether a column's values may change between one table and another."""
         ours, theirs = source.columns[name].type, target.columns[name].type
         return repr(ours) != repr(theirs) and not isinstance(theirs, sa.Integer)
 
-    def obstacles(
-        self, connection: sa.Connection, pairs: Iterable[tuple[Table, Table]]
-    ) -> list[str]:
+    def obstacles(self, source: Table, target: Table) -> Iterable[str]:
         """Say what keeps a table's rows from another, beyond their columns' types."""
-        return []
-
-    def caseless(self, connection: sa.Connection) -> set[tuple[str, str]]:
-        """Return the tables and columns that ignore case and trailing spaces."""
-        return set()
+        return ()
 
     def is_duplicate(self, error: BaseException) -> bool:
-        """Whether a unique key refused an insert."""
+        """Tell whether a unique key refused an insert."""
         is_known = isinstance(error, oslo.DBDuplicateEntry)
         return is_known or self._is_duplicate(_of_the_driver(error))
 
     def is_bad_data(self, error: BaseException) -> bool:
-        """Whether a row's values are to blame for an error, and not the database."""
+        """Tell whether a row's values caused an error, and not the database."""
         inner = _of_the_driver(error)
         return (
             isinstance(error, oslo.DBDuplicateEntry | oslo.DBReferenceError)
@@ -94,23 +93,23 @@ class Copier(abc.ABC):
 
     def readable(self, column: Expression) -> Expression:
         """Return a column in the form in which it is selected as a ``Value``."""
-        return sa.type_coerce(self._spelled(column), Untouched()).label(None)
+        return sa.type_coerce(self._lossless(column), Untouched()).label(None)
 
-    def _spelled(self, column: Expression) -> Expression:
+    def _lossless(self, column: Expression) -> Expression:
         return column
 
     def comparable(self, column: Expression) -> Expression:
         """Return a column in the form in which it is compared with a ``Value``."""
-        return sa.type_coerce(column, self.carrier)
+        return sa.type_coerce(column, self.bind_type)
 
     def bound(self, value: Value, column: Expression) -> Expression:
         """Return a value in the form in which a column takes it, or is compared."""
         if isinstance(value, Raw):
             return self._raw(value.stored, column)
-        return sa.null() if value is None else sa.literal(value, self.carrier)
+        return sa.null() if value is None else sa.literal(value, self.bind_type)
 
     def is_plain(self, value: Value) -> bool:
-        """Whether a value can be a statement's parameter without ``bound``."""
+        """Tell whether a value can be a statement's parameter without ``bound``."""
         return not isinstance(value, Raw)
 
     @abc.abstractmethod
@@ -122,12 +121,12 @@ class Copier(abc.ABC):
 
     @abc.abstractmethod
     def identical(self, one: Expression, other: Expression) -> Condition:
-        """Whether two columns hold just the same, whatever their collations forgive."""
+        """Match the rows in which two columns are equal, whatever their collations."""
 
     # Statements
 
-    def pinning(self, query: Query) -> Query:
-        """Keep the parents that a query finds, where ``insert_together`` would not."""
+    def locking_parents(self, query: Query) -> Query:
+        """Lock the parents that a query finds, if ``insert_together`` would not."""
         return query
 
     def insert(self, table: Table, names: Iterable[str]) -> sa.Insert:
@@ -155,7 +154,9 @@ class Copier(abc.ABC):
     def _bound_record(self, table: Table, record: Record) -> dict[str, Expression]:
         return {name: self.bound(it, table.sql.c[name]) for name, it in record.items()}
 
-    def transfer(self, source: Table, target: Table, names: Iterable[str]) -> Transfer:
+    def transfer(
+        self, source: Table, target: Table, names: Iterable[str]
+    ) -> "Transfer":
         """Return what copies these columns from one table into another."""
         values = {n: self.converted(source.sql.c[n], target.columns[n]) for n in names}
         return Transfer(self._transfer_head, target.bare_name, values)
@@ -164,15 +165,15 @@ class Copier(abc.ABC):
     def insert_together(
         self, connection: sa.Connection, rows: Sequence[tuple[Table, Record]]
     ) -> None:
-        """Insert rows that refer to each other. What else they need is there."""
+        """Insert rows that refer to each other, and otherwise only to existing rows."""
 
     def raise_counter(  # noqa: B027
         self, connection: sa.Connection, table: Table, column: str, used: int
     ) -> None:
-        """See to it that a column which numbers its rows goes on beyond ``used``."""
+        """Make a column that numbers its rows continue after ``used``."""
 
     def _bare(self, table: Table, names: Iterable[str]) -> sa.TableClause:
-        return sa.table(table.bare_name, *(sa.column(n, self.carrier) for n in names))
+        return sa.table(table.bare_name, *(sa.column(n, self.bind_type) for n in names))
 
 
 def _of_the_driver(error: BaseException) -> BaseException:
@@ -180,3 +181,44 @@ def _of_the_driver(error: BaseException) -> BaseException:
     if isinstance(error, sa.exc.StatementError):
         wrapped = error
     return getattr(wrapped, "orig", None) or wrapped
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transfer:
+    """An INSERT ... SELECT, for many batches with the same columns.
+
+    SQLAlchemy's own compiles each column again in each batch, which for a wide table
+    takes as long as the server's work.
+    """
+
+    #: The statement up to its SELECT, with places for ``table`` and ``columns``.
+    head: str
+    table: str
+    #: The value of each column.
+    values: Mapping[str, Expression]
+
+    def run(self, connection: sa.Connection, rows: Query) -> int:
+        """Copy the rows that a query finds, whatever it selects, and count them."""
+        counting = {"preserve_rowcount": True}
+        statement = _Statement(self, rows)
+        return connection.execute(statement, execution_options=counting).rowcount
+
+
+@dataclasses.dataclass(eq=False)
+class _Statement(sa.Executable, sa.ClauseElement):
+    _traverse_internals = [
+        ("transfer", InternalTraversal.dp_plain_obj),
+        ("rows", InternalTraversal.dp_clauseelement),
+    ]
+    transfer: Transfer
+    rows: Query
+
+
+@compiles(_Statement)
+def _compile(statement: _Statement, compiler: SQLCompiler, **kw: Any) -> str:
+    transfer, quote = statement.transfer, compiler.preparer.quote
+    head = transfer.head.format(
+        table=quote(transfer.table), columns=", ".join(map(quote, transfer.values))
+    )
+    rows = statement.rows.with_only_columns(*transfer.values.values())
+    return f"{head} {compiler.process(rows, **kw)}"

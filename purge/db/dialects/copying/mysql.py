@@ -1,7 +1,7 @@
 """Copying rows on MySQL and MariaDB."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
 
@@ -47,11 +47,6 @@ _TEXT_COLUMNS = sa.text(
     " FROM information_schema.columns"
     " WHERE table_schema = DATABASE() AND character_set_name IS NOT NULL"
 )
-_WITHOUT_TRANSACTIONS = sa.text(
-    "SELECT t.table_name, t.engine FROM information_schema.tables t"
-    " JOIN information_schema.engines e ON e.engine = t.engine"
-    " WHERE t.table_schema = DATABASE() AND e.transactions != 'YES'"
-)
 
 
 class MySQLCopier(Copier):
@@ -66,8 +61,9 @@ class MySQLCopier(Copier):
     def database(self, connection: sa.Connection) -> str:
         return connection.dialect.default_schema_name or ""
 
-    @contextlib.contextmanager
-    def faithful(self, connection: sa.Connection) -> Iterator[None]:
+    def faithful(
+        self, connection: sa.Connection
+    ) -> contextlib.AbstractContextManager[None]:
         if connection not in self._usual:
             names = ["sql_mode", "collation_connection", *_CHARSETS]
             self._usual[connection] = _get(connection, names)
@@ -80,13 +76,15 @@ class MySQLCopier(Copier):
         if before["character_set_client"] in ("utf8", "utf8mb3"):
             settings |= dict.fromkeys(_CHARSETS, "utf8mb4")
             settings["collation_connection"] = "utf8mb4_general_ci"
-        with contextlib.ExitStack() as stack:
-            if settings:
-                stack.enter_context(_setting(connection, settings, before))
-            yield
+        return (
+            _setting(connection, settings, before)
+            if settings
+            else contextlib.nullcontext()
+        )
 
     def prepare(self, connection: sa.Connection) -> None:
-        rows = connection.execute(_TEXT_COLUMNS)
+        rows = connection.execute(_TEXT_COLUMNS).all()
+        self.caseless = {(row[0], row[1]) for row in rows if row[3].endswith("_ci")}
         self._charsets = {(row[0], row[1]): row[2] for row in rows}
         self._packet = connection.scalar(sa.text("SELECT @@max_allowed_packet"))
 
@@ -103,29 +101,12 @@ class MySQLCopier(Copier):
                     " text; end its URL in ?charset=utf8mb4"
                 )
 
-    def obstacles(
-        self, connection: sa.Connection, pairs: Iterable[tuple[Table, Table]]
-    ) -> list[str]:
-        engines = {row[0]: row[1] for row in connection.execute(_WITHOUT_TRANSACTIONS)}
-        found = []
-        for source, target in pairs:
-            if target.name in engines:
-                found.append(
-                    f"{target.name} is a {engines[target.name]} table, which has no"
-                    " transactions"
-                )
-            for column in source.columns:
-                ours = self._charsets.get((source.name, column))
-                theirs = self._charsets.get((target.name, column))
-                if ours and theirs and not _covers(theirs, ours):
-                    found.append(
-                        f"{target.name}.{column} is in {theirs}, too narrow for {ours}"
-                    )
-        return found
-
-    def caseless(self, connection: sa.Connection) -> set[tuple[str, str]]:
-        rows = connection.execute(_TEXT_COLUMNS)
-        return {(row[0], row[1]) for row in rows if row[3].endswith("_ci")}
+    def obstacles(self, source: Table, target: Table) -> Iterator[str]:
+        for column in source.columns:
+            ours = self._charsets.get((source.name, column))
+            theirs = self._charsets.get((target.name, column))
+            if ours and theirs and not _covers(theirs, ours):
+                yield f"{target.name}.{column} is in {theirs}, too narrow for {ours}"
 
     def _is_duplicate(self, error: BaseException) -> bool:
         return _code(error) in (1062, 1586)
@@ -145,7 +126,7 @@ class MySQLCopier(Copier):
         elif charset in (None, "binary"):
             return super().readable(column)
         elif charset not in _REVERSIBLE:
-            # By way of UTF-16, which unlike the server's UTF-8 has no half characters.
+            # UTF-16 refuses half characters, which the server's UTF-8 would let pass.
             again = _using(_using(column, "utf16"), charset)
             is_reversible = _bytes(again) == _bytes(column)
 
@@ -185,7 +166,7 @@ class MySQLCopier(Copier):
         # Strict mode refuses an ENUM's error value.
         return statement.prefix_with("IGNORE")
 
-    def _spelled(self, column: Expression) -> Expression:
+    def _lossless(self, column: Expression) -> Expression:
         if isinstance(column.type, sa.Float):
             # The server writes a FLOAT with six digits, and a DOUBLE with all.
             return column + sa.literal_column("0e0")
@@ -194,10 +175,10 @@ class MySQLCopier(Copier):
         return column
 
     def identical(self, one: Expression, other: Expression) -> Condition:
-        ours, theirs = (sa.cast(self._spelled(it), sa.BINARY) for it in (one, other))
+        ours, theirs = (sa.cast(self._lossless(it), sa.BINARY) for it in (one, other))
         return ours.is_not_distinct_from(theirs)
 
-    def pinning(self, query: Query) -> Query:
+    def locking_parents(self, query: Query) -> Query:
         return query.with_for_update(read=True)
 
     def insert_together(

@@ -15,7 +15,7 @@ from purge.schema.columns import Column
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
-# One spelling for each value, whatever the account's defaults. Local to a transaction.
+# These give each value one spelling in a transaction, whatever the account's defaults.
 _SETTINGS = {
     "TimeZone": "UTC",
     "DateStyle": "ISO, YMD",
@@ -87,7 +87,7 @@ def _compile_insert(insert: _Insert, compiler: SQLCompiler, **kw: Any) -> str:
 
 class PostgreSQLCopier(Copier):
     backend = "postgresql"
-    carrier = _Text()
+    bind_type = _Text()
     _transfer_head = "INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE"
     _server = _client = "UTF8"
 
@@ -142,7 +142,7 @@ class PostgreSQLCopier(Copier):
         return super().bound(value, column)
 
     def _raw(self, stored: bytes | int, column: Expression) -> Expression:
-        text = sa.func.convert_from(sa.literal(stored, self.carrier), self._server)
+        text = sa.func.convert_from(sa.literal(stored, self.bind_type), self._server)
         type_ = column.type
         # A cast to a type with a length would cut the text short.
         is_text = isinstance(type_, sa.String | sa.types.NullType)

@@ -1,4 +1,4 @@
-"""Copying rows on SQLite, whose five kinds of value all travel as they are."""
+"""Copying rows on SQLite, whose five kinds of value need no conversion."""
 
 import contextlib
 import os
@@ -44,10 +44,10 @@ class SQLiteCopier(Copier):
 
     def readable(self, column: Expression) -> Expression:
         # The driver's error for text that is not UTF-8 quotes this label.
-        return sa.type_coerce(column, self.carrier).label(column.name)
+        return sa.type_coerce(column, self.bind_type).label(column.name)
 
     def _raw(self, stored: bytes | int, column: Expression) -> Expression:
-        return sa.cast(sa.literal(stored, self.carrier), sa.Text)
+        return sa.cast(sa.literal(stored, self.bind_type), sa.Text)
 
     def identical(self, one: Expression, other: Expression) -> Condition:
         same_kind = sa.func.typeof(one) == sa.func.typeof(other)

@@ -1,4 +1,4 @@
-"""The values that travel, and whether one has arrived unchanged."""
+"""The form in which values are copied, and whether a copy equals its original."""
 
 import dataclasses
 import decimal
@@ -22,8 +22,8 @@ class Raw:
         return f"0x{stored.hex()}" if isinstance(stored, bytes) else str(stored)
 
 
-#: A column's value as it travels. What is none of the others goes as the database's
-#: own text for it, since no Python type holds a zero date or keeps a spelling.
+#: A column's value while it is copied. A value of any other type is the database's own
+#: text for it, since no Python type holds a zero date or keeps a spelling.
 Value: TypeAlias = bool | int | float | str | bytes | Raw | None
 #: A row's values, by column.
 Record: TypeAlias = Mapping[str, Value]
@@ -64,7 +64,7 @@ def _decoded(data: bytes | None) -> Value:
 
 
 def is_same(given: Value, found: Value, type_: sa.types.TypeEngine[Any]) -> bool:
-    """Whether a column of this type holds what it was given, if in a wider form."""
+    """Tell whether a column of this type holds what it was given, in any spelling."""
     if given == found:
         return True
     if isinstance(given, Raw | None) or isinstance(found, Raw | None):

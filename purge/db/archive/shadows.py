@@ -1,7 +1,8 @@
-"""Finds each table's shadow, and refuses shadows that would lose data."""
+"""Which shadow tables there are, and what makes one unsafe to fill or to empty."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
+from purge.db.dialects.copying import Copier
 from purge.exception import InvalidInput
 from purge.profiles.definition import VERSION_TABLES
 from purge.schema import capacity
@@ -14,7 +15,7 @@ _MOST_NAMED = 3
 
 
 def shadows_of(graph: Graph) -> dict[str, Table]:
-    """Return the shadow tables by the names of their tables, dropped since or not."""
+    """Return the shadow tables by the names of their tables, which may be dropped."""
     known = {*graph.tables, *graph.profile.tables} - VERSION_TABLES
     return {
         name.removeprefix(SHADOW_PREFIX): table
@@ -42,8 +43,24 @@ def hazards(graph: Graph, shadow: Table) -> Iterator[Hazard]:
             yield Hazard(f"{table.name} has a foreign key to it", "drop that key")
 
 
-def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
-    """Say what keeps each of these shadows from taking every row of its table."""
+def require_lossless(
+    graph: Graph, shadows: Mapping[str, Table], copier: Copier
+) -> None:
+    """Refuse shadow tables that cannot take every row of their tables unchanged."""
+    found = list(_obstacles(graph, shadows))
+    for name, shadow in shadows.items():
+        found += copier.obstacles(graph.tables[name], shadow)
+    if found:
+        others = len(found) - _MOST_NAMED
+        more = f"; and {others} more" if others > 0 else ""
+        raise InvalidInput(
+            f"archiving could lose data: {'; '.join(found[:_MOST_NAMED])}{more}. Give"
+            " each shadow table the columns of its table and no foreign key, or use"
+            " 'db purge --export DIR'"
+        )
+
+
+def _obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
     losing_rows = {*graph.listed, *(shadow.name for shadow in shadows.values())}
     for name, shadow in shadows.items():
         ours, theirs = graph.tables[name].columns, shadow.columns
@@ -51,7 +68,11 @@ def obstacles(graph: Graph, shadows: Mapping[str, Table]) -> Iterator[str]:
             if loss := _loss(graph.policies[name], column, theirs.get(column)):
                 yield f"{shadow.name}.{column} {loss}"
         for hazard in hazards(graph, shadow):
-            yield f"{shadow.name} is not safe to delete from: {hazard.cause}"
+            # A cause such as "it is a MyISAM table" needs no introduction.
+            if hazard.cause.startswith("it is a "):
+                yield shadow.name + hazard.cause.removeprefix("it")
+            else:
+                yield f"{shadow.name} is not safe to delete from: {hazard.cause}"
         for key in shadow.foreign_keys:
             if key.parent in losing_rows:
                 yield f"{shadow.name} has a foreign key to {key.parent}"
@@ -67,12 +88,3 @@ def _loss(policy: TablePolicy, name: str, target: Column | None) -> str | None:
     if source is not None and target.is_computed and not derived:
         return "is computed, and takes no value"
     return capacity.loss(policy, name, target)
-
-
-def refusal(found: Sequence[str]) -> InvalidInput:
-    others = len(found) - _MOST_NAMED
-    named = "; ".join(found[:_MOST_NAMED]) + (f"; and {others} more" * (others > 0))
-    return InvalidInput(
-        f"archiving could lose data: {named}. Give each shadow table the columns of"
-        " its table and no foreign key, or use 'db purge --export DIR'"
-    )
