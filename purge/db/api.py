@@ -13,7 +13,7 @@ from purge.db.diagnostics.status import status
 from purge.db.indexes import create_indexes, drop_indexes, missing_indexes
 from purge.db.nova.cells import Cloud
 from purge.db.request import Request, Selection
-from purge.db.restore.calls import restore, restore_export
+from purge.db.restore.restorer import restore, restore_export
 from purge.db.soft_delete.repair import repair
 from purge.db.soft_delete.soft_deletion import read_parts, soft_delete, undelete
 from purge.exception import InvalidInput

@@ -1,1 +1,1 @@
-"""Brings removed rows back from shadow tables or an export."""
+"""Brings deleted rows back from shadow tables or an export."""

@@ -1,7 +1,6 @@
-"""Inserts the selected rows, each after those that it refers to."""
+"""Inserts the rows of a batch, parents first, and checks that none has changed."""
 
 import itertools
-import json
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,28 +8,17 @@ import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.dialects.copying import Record
-from purge.db.restore.matching import Matcher
-from purge.db.restore.stage import PAGE, Staged, StagingStore
+from purge.db.restore.batch import Batch
+from purge.db.restore.matching import Matcher, without_defaults
+from purge.db.restore.staging import PAGE, StagedRow
 from purge.exception import InvalidInput
 from purge.schema import ordering
 from purge.schema.graph import Graph
 from purge.schema.tables import Table
 
-_TURNS = """
-SELECT turn FROM taken CROSS JOIN row ON id = row
-WHERE missing AND NOT blocked AND tbl IN (SELECT value FROM json_each(?)) ORDER BY turn
-"""
-_NEXT_PARENT = """
-SELECT min(above.turn) FROM taken CROSS JOIN ref USING (row)
-CROSS JOIN link ON link.id = ref.link CROSS JOIN taken AS above ON above.row = parent
-CROSS JOIN row ON row.id = parent
-WHERE taken.turn = ?1 AND above.turn > ?2 AND enforced AND above.missing
-AND NOT above.blocked AND tbl IN (SELECT value FROM json_each(?3))
-"""
-
 
 class Refused(Exception):
-    """A transaction was rolled back, since rows cannot come back as they were."""
+    """A transaction was rolled back, since rows cannot be restored as they were."""
 
     def __init__(self, cause: str, obstacles: dict[int, str] | None = None) -> None:
         super().__init__(cause)
@@ -44,26 +32,17 @@ class _Row(NamedTuple):
     record: Record
 
     def __str__(self) -> str:
-        key = {name: self.record.get(name) for name in self.table.key}
-        return f"a row of {self.table.name} ({keys.describe(key) or 'no key'})"
+        return describe(self.table, self.record)
+
+
+def describe(table: Table, record: Record) -> str:
+    key = {name: record.get(name) for name in table.key}
+    return f"a row of {table.name} ({keys.describe(key) or 'no key'})"
 
 
 def parents_first(graph: Graph) -> list[list[str]]:
     edges = [(link.child, link.parent) for link in graph.links]
     return ordering.children_first(list(graph.tables), edges)[::-1]
-
-
-def without_defaults(table: Table, record: Record) -> Record:
-    """Leave out the NULLs of columns that have since come to need a value."""
-    columns = table.columns
-    return {
-        name: value
-        for name, value in record.items()
-        if value is not None
-        or name not in columns
-        or columns[name].nullable
-        or not columns[name].has_default
-    }
 
 
 def require_fillable(table: Table, names: Collection[str]) -> None:
@@ -77,23 +56,17 @@ def require_fillable(table: Table, names: Collection[str]) -> None:
 
 
 class Inserter:
-    def __init__(
-        self,
-        matcher: Matcher,
-        stage: StagingStore,
-        warn: Callable[[str], None],
-    ) -> None:
+    def __init__(self, matcher: Matcher, warn: Callable[[str], None]) -> None:
         self._matcher = matcher
         self._graph = matcher.graph
         self._copier = matcher.copier
-        self._stage = stage
         self._warn = warn
         self._groups = parents_first(self._graph)
         #: A row with a key that the latest call inserted, if there was one.
         self.evidence: tuple[Table, Record] | None = None
         #: Whether a value that its column changes draws only a warning.
         self.tolerates_changes = False
-        #: The row, or the ring of rows, that the running statement inserts alone.
+        #: The row, or the cycle of rows, that the running statement inserts alone.
         self.under_way: list[_Row] = []
         self._altered: dict[int, str] = {}
 
@@ -105,70 +78,47 @@ class Inserter:
         obstacle = f"{rows[0]}{ring} is refused: {cause}"
         return Refused(obstacle, {rows[0].id: obstacle})
 
-    def insert(self, connection: sa.Connection, *, singly: bool = False) -> None:
-        """Insert the rows of the stage's current selection, and read them back.
+    def insert(self, connection: sa.Connection, batch: Batch, *, singly: bool) -> None:
+        """Insert the missing rows of a batch, and read them back.
 
-        :param singly: give each row a statement, so that ``refusal`` can name it.
-        :raises Refused: if a column or a trigger has changed a value.
+        :param singly: Whether to insert row by row, so that ``refusal`` can name one.
+        :raises Refused: If a column or a trigger has changed a value.
         """
         self.evidence, self._altered = None, {}
-        db = self._stage.db
-        query = "SELECT DISTINCT tbl FROM taken CROSS JOIN row ON id = row"
-        present = {name for (name,) in db.execute(query)}
-        for group in self._groups:
-            if present.isdisjoint(group):
-                continue
-            for is_cycle, pieces in itertools.groupby(
-                self._pieces(group), lambda piece: len(piece) > 1
+        tables = batch.tables()
+        for group in filter(tables.intersection, self._groups):
+            for is_cycle, units in itertools.groupby(
+                batch.to_insert(group), lambda unit: len(unit) > 1
             ):
                 if is_cycle:
-                    for piece in pieces:
-                        rows = self.under_way = list(self._rows(piece))
+                    for unit in units:
+                        rows = self.under_way = list(self._rows(unit))
                         self._copier.insert_together(
                             connection, [(row.table, row.record) for row in rows]
                         )
-                        self._inserted(connection, rows)
+                        self._check(connection, rows)
                 else:
-                    turns = itertools.chain.from_iterable(pieces)
-                    self._insert_in_order(connection, turns, 1 if singly else PAGE)
+                    staged = itertools.chain.from_iterable(units)
+                    self._insert_in_order(connection, staged, 1 if singly else PAGE)
             if self._altered:
                 raise Refused(next(iter(self._altered.values())), self._altered)
 
-    def _pieces(self, group: list[str]) -> Iterator[list[int]]:
-        """Yield the rows' turns, parents first and those of a cycle together."""
-        db, names = self._stage.db, json.dumps(group)
-        turns = (turn for (turn,) in db.execute(_TURNS, [names]))
-        if not any({k.child, k.parent} <= {*group} for k in self._graph.links):
-            return ([turn] for turn in turns)
-
-        def next_parent(turn: int, after: int) -> int | None:
-            found: int | None = db.execute(
-                _NEXT_PARENT, [turn, after, names]
-            ).fetchone()[0]
-            return found
-
-        (last,) = db.execute("SELECT max(turn) FROM taken").fetchone()
-        return ordering.dependencies_first(turns, next_parent, last)
-
     def _insert_in_order(
-        self, connection: sa.Connection, turns: Iterable[int], most: int
+        self, connection: sa.Connection, staged: Iterable[StagedRow], most: int
     ) -> None:
         for (table, _), alike in itertools.groupby(
-            self._rows(turns), lambda row: (row.table, tuple(row.record))
+            self._rows(staged), lambda row: (row.table, tuple(row.record))
         ):
             while rows := list(itertools.islice(alike, most)):
                 self.under_way = rows if len(rows) == 1 else []
                 self._copier.insert_rows(connection, table, [it.record for it in rows])
-                self._inserted(connection, rows)
+                self._check(connection, rows)
 
-    def _rows(self, turns: Iterable[int]) -> Iterator[_Row]:
-        query = "SELECT row, missing FROM taken WHERE turn = ?"
-        for turn in turns:
-            id_, missing = self._stage.db.execute(query, [turn]).fetchone()
-            (row,) = self._stage.rows("id = ?", [id_])
-            yield from itertools.repeat(self._fitted(row), missing)
+    def _rows(self, staged: Iterable[StagedRow]) -> Iterator[_Row]:
+        for row in staged:
+            yield from itertools.repeat(self._fitted(row), row.copies)
 
-    def _fitted(self, row: Staged) -> _Row:
+    def _fitted(self, row: StagedRow) -> _Row:
         """Return a row as its table now takes it."""
         table = self._graph.tables[row.table]
         columns, record = table.columns, {}
@@ -191,23 +141,25 @@ class Inserter:
 
     def _read_back(self, connection: sa.Connection, rows: list[_Row]) -> None:
         table, records = rows[0].table, [row.record for row in rows]
-        for place, names in self._matcher.altered(connection, table, records):
+        for position, names in self._matcher.altered(connection, table, records):
             what = f"its {', '.join(names)}" if names else "it"
             if self.tolerates_changes:
                 self._warn(f"{table.name} has changed {', '.join(names) or 'values'}")
                 continue
-            self._altered[rows[place].id] = (
-                f"{rows[place]} would not be as it was, since a column's type or a"
+            self._altered[rows[position].id] = (
+                f"{rows[position]} would not be as it was, since a column's type or a"
                 f" trigger now changes {what}"
             )
 
-    def _inserted(self, connection: sa.Connection, rows: list[_Row]) -> None:
+    def _check(self, connection: sa.Connection, rows: list[_Row]) -> None:
+        """Read back rows just inserted, and move their tables' counters past them."""
         self.under_way = []
         for table in {row.table for row in rows}:
-            self._read_back(connection, [row for row in rows if row.table is table])
+            alike = [row for row in rows if row.table is table]
+            self._read_back(connection, alike)
             if self._altered:
                 continue
-            records = [row.record for row in rows if row.table is table]
+            records = [row.record for row in alike]
             if table.key and all(name in records[0] for name in table.key):
                 self.evidence = table, records[0]
             for column in (it for it in table.columns.values() if it.numbers_rows):

@@ -3,7 +3,7 @@
 import collections
 import datetime
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -12,7 +12,6 @@ from purge.db import keys
 from purge.db.dialects.base import Query
 from purge.db.dialects.copying import Copier, Record, Value, is_same
 from purge.db.sql import chunks
-from purge.profiles.definition import Kind
 from purge.schema.graph import Graph, Link
 from purge.schema.predicates import Condition
 from purge.schema.tables import Columns, Table
@@ -33,69 +32,69 @@ class Presence(NamedTuple):
 
 
 class Matcher:
-    def __init__(
-        self, graph: Graph, copier: Copier, caseless: Collection[tuple[str, str]]
-    ) -> None:
+    def __init__(self, graph: Graph, copier: Copier) -> None:
         self.graph = graph
         self.copier = copier
-        self._caseless = caseless
-        self._passing = {
-            name: {
-                *graph.policies[name].mark_columns,
-                _UPDATED,
-                *self._referring(name, Kind.REPARENT),
-            }
-            - {*table.key}
-            for name, table in graph.tables.items()
+        self._changeable = {
+            name: {*policy.mark_columns, _UPDATED}
+            for name, policy in graph.policies.items()
         }
-
-    def _referring(self, table: str, kind: Kind) -> set[str]:
-        links = (link for link in self.graph.links_from(table) if link.kind is kind)
-        return {name for link in links for name in link.columns}
+        for link in graph.links:
+            if link.reparents:
+                self._changeable[link.child].update(link.columns)
+        for name, table in graph.tables.items():
+            self._changeable[name].difference_update(table.key)
 
     # Values among themselves
 
-    def name(self, table: str, columns: Columns, values: Iterable[Value]) -> str | None:
+    def _key_text(
+        self, table: str, columns: Columns, values: Iterable[Value]
+    ) -> str | None:
         """Return text that is equal where these columns would take values to be."""
         words = []
         for column, value in zip(columns, values, strict=True):
             if value is None:
                 return None
             word = str(int(value) if isinstance(value, bool) else value)
-            folds = (table, column) in self._caseless
+            folds = (table, column) in self.copier.caseless
             words.append(word.rstrip(" ").casefold() if folds else word)
         return "\0".join(words)
 
-    def own_name(self, table: str, columns: Columns, record: Record) -> str | None:
-        return self.name(table, columns, map(record.get, columns))
+    def row_key(self, table: str, columns: Columns, record: Record) -> str | None:
+        return self._key_text(table, columns, map(record.get, columns))
 
-    def referred_name(self, link: Link, record: Record) -> str | None:
+    def parent_key(self, link: Link, record: Record) -> str | None:
         values = map(record.get, link.columns)
-        return self.name(link.parent, link.parent_columns, values)
+        return self._key_text(link.parent, link.parent_columns, values)
 
-    def lasting(self, table: str, record: Record) -> Record:
-        """Return the values that outlast a revival, a new deletion and a new parent.
+    def stable_values(self, table: str, record: Record) -> Record:
+        """Return the values that an undelete, a new deletion and a reparent leave.
 
-        An export can hold a row whose delete was rolled back, and which lived on.
+        An export can hold a row whose delete was rolled back, and which then changed.
         """
-        passing = self._passing[table]
-        return {name: it for name, it in record.items() if name not in passing}
+        changeable = self._changeable[table]
+        return {name: it for name, it in record.items() if name not in changeable}
 
-    def _lived_on(self, table: Table, live: Record, stored: Record) -> bool:
-        """Whether a row is the stored one since changed, and no stranger."""
+    def _is_later_state(self, table: Table, live: Record, stored: Record) -> bool:
+        """Tell whether a live row is a later state of the stored one."""
         if not table.key:
             return False
         if stored.get(_CREATED) is None:
-            return _agree(table, live, self.lasting(table.name, stored))
+            return _agree(table, live, self.stable_values(table.name, stored))
         unique = {name for it in table.indexes if it.unique for name in it.columns}
-        owners = self._referring(table.name, Kind.PART)
-        marks = self.lasting(table.name, stored).keys() & {_CREATED, *unique, *owners}
-        return _agree(table, live, {name: stored[name] for name in marks})
+        links = self.graph.links_from(table.name)
+        owners = {name for link in links if link.is_part for name in link.columns}
+        telling = self.stable_values(table.name, stored).keys() & {
+            _CREATED,
+            *unique,
+            *owners,
+        }
+        return _agree(table, live, {name: stored[name] for name in telling})
 
     def has_key(self, table: str, record: Record, key: keys.Key) -> bool:
         return all(
-            self.own_name(table, (column,), record)
-            in {self.name(table, (column,), [it]) for it in _spellings(value)}
+            self.row_key(table, (column,), record)
+            in {self._key_text(table, (column,), [it]) for it in _spellings(value)}
             for column, value in key.items()
         )
 
@@ -153,7 +152,7 @@ class Matcher:
     def without_parent(
         self, connection: sa.Connection, link: Link, records: Sequence[Record]
     ) -> list[int]:
-        """Return the places of the records that refer to a row that is not there."""
+        """Return the positions of the records that refer to a row that is not there."""
         parent, columns = self.graph.tables[link.parent], link.parent_columns
         query = self.select(parent, columns)
         query = (
@@ -162,9 +161,9 @@ class Matcher:
         found: set[str | None] = {None}
         for where in self.having(parent, columns, records, link.columns):
             rows = connection.execute(query.where(where))
-            found.update(self.name(link.parent, columns, row) for row in rows)
-        names = (self.referred_name(link, record) for record in records)
-        return [place for place, name in enumerate(names) if name not in found]
+            found.update(self._key_text(link.parent, columns, row) for row in rows)
+        names = (self.parent_key(link, record) for record in records)
+        return [position for position, name in enumerate(names) if name not in found]
 
     def by_unique_keys(
         self,
@@ -174,21 +173,27 @@ class Matcher:
         *,
         changed_too: bool = False,
     ) -> list[Presence]:
+        """Look for each record in its table, by each of the table's unique keys.
+
+        :param changed_too: Whether a later state of a record counts as a copy of it.
+        """
         found: dict[int, Presence] = {}
         for key in dict.fromkeys(it.columns for it in table.indexes if it.unique):
             sought = {n: it for n, it in enumerate(records) if n not in found}
-            twins = {
-                self.own_name(table.name, key, row): row
+            live_rows = {
+                self.row_key(table.name, key, row): row
                 for where in self.having(table, key, sought.values(), key)
                 for row in self._read(connection, table, where)
             }
-            for place, record in sought.items():
-                if twin := twins.get(self.own_name(table.name, key, record)):
-                    same = _agree(table, twin, record) or (
-                        changed_too and self._lived_on(table, twin, record)
+            for position, record in sought.items():
+                if live := live_rows.get(self.row_key(table.name, key, record)):
+                    same = _agree(table, live, record) or (
+                        changed_too and self._is_later_state(table, live, record)
                     )
-                    found[place] = Presence(copies=1) if same else Presence(taken=key)
-        return [found.get(place, Presence()) for place in range(len(records))]
+                    found[position] = (
+                        Presence(copies=1) if same else Presence(taken=key)
+                    )
+        return [found.get(position, Presence()) for position in range(len(records))]
 
     def copies(
         self, connection: sa.Connection, table: Table, records: Sequence[Record]
@@ -205,23 +210,25 @@ class Matcher:
             rows = [[record[name] for name in names] for _, record in chunk]
             for row in self._read(connection, table, self._one_of(table, names, rows)):
                 found.update(
-                    place for place, record in chunk if _agree(table, row, record)
+                    position for position, record in chunk if _agree(table, row, record)
                 )
         return found
 
     def altered(
         self, connection: sa.Connection, table: Table, records: Sequence[Record]
     ) -> Iterator[tuple[int, list[str]]]:
-        """Read back rows just inserted, and yield the places of those that differ.
+        """Read back rows just inserted, and yield the position of each that differs.
 
         Each comes with the columns that differ, as far as that can be told.
         """
         key = table.key
-        names = [self.own_name(table.name, key, record) for record in records]
+        names = [self.row_key(table.name, key, record) for record in records]
         if not key or None in names:
             found = self.copies(connection, table, records)
             yield from (
-                (place, []) for place in range(len(records)) if not found[place]
+                (position, [])
+                for position in range(len(records))
+                if not found[position]
             )
             return
         rows = [
@@ -229,14 +236,14 @@ class Matcher:
             for where in self.having(table, key, records, key)
             for row in self._read(connection, table, where)
         ]
-        twins = {self.own_name(table.name, key, row): row for row in rows}
-        for place, (name, record) in enumerate(zip(names, records, strict=True)):
-            changed = list(_differences(table, twins.get(name, {}), record))
-            # A key that was widened is spelled anew, so its row has another name.
-            if (changed or name not in twins) and not any(
+        live_rows = {self.row_key(table.name, key, row): row for row in rows}
+        for position, (name, record) in enumerate(zip(names, records, strict=True)):
+            changed = list(_differences(table, live_rows.get(name, {}), record))
+            # A key that was widened is spelled anew, so its row is not found by it.
+            if (changed or name not in live_rows) and not any(
                 _agree(table, row, record) for row in rows
             ):
-                yield place, changed
+                yield position, changed
 
     def _read(
         self, connection: sa.Connection, table: Table, where: Condition
@@ -246,8 +253,21 @@ class Matcher:
             yield dict(zip(names, row, strict=True))
 
 
+def without_defaults(table: Table, record: Record) -> Record:
+    """Leave out the NULLs of columns that have since come to need a value."""
+    columns = table.columns
+    return {
+        name: value
+        for name, value in record.items()
+        if value is not None
+        or name not in columns
+        or columns[name].nullable
+        or not columns[name].has_default
+    }
+
+
 def _agree(table: Table, live: Record, stored: Record) -> bool:
-    """Whether they are the same in each column that both have."""
+    """Tell whether two rows are the same in each column that both have."""
     return next(_differences(table, live, stored), None) is None
 
 

@@ -4,16 +4,14 @@ import dataclasses
 
 from purge.report import BaseReport
 
-_OBSTACLES_TO_NAME = 10
-
 
 @dataclasses.dataclass
 class RestoredTable:
-    #: Rows put back.
+    #: Rows that were restored.
     restored: int = 0
     #: Rows that the table had already, value for value.
     present: int = 0
-    #: Rows that could not be put back, and remain in the export.
+    #: Rows that could not be restored, and remain in the export.
     left: int = 0
 
 
@@ -30,17 +28,5 @@ class RestoreReport(BaseReport):
 
     @property
     def total(self) -> int:
-        """Rows put back into all tables."""
+        """The rows that were restored to all tables."""
         return sum(table.restored for table in self.tables.values())
-
-
-def record(report: RestoreReport, name: str, counts: RestoredTable) -> None:
-    table = report.tables.setdefault(name, RestoredTable())
-    table.restored += counts.restored
-    table.present += counts.present
-    table.left += counts.left
-
-
-def note_obstacle(report: RestoreReport, obstacle: str) -> None:
-    if len(report.obstacles) < _OBSTACLES_TO_NAME:
-        report.obstacles.append(obstacle)

@@ -1,181 +1,258 @@
-"""The transactions of a restore."""
+"""The public calls that restore, and their transactions."""
 
 import functools
 import itertools
-import logging
-import pathlib
+import os
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import keys
+from purge.db import arguments, batching, keys, opening
 from purge.db.batching import Control
 from purge.db.connection import faults
 from purge.db.connection.session import Conflict, Session, TooLarge
 from purge.db.dialects import copying
 from purge.db.dialects.base import Dialect, Fault
 from purge.db.export.records import Origin
-from purge.db.restore import from_export, insertion
-from purge.db.restore.from_export import Export
-from purge.db.restore.from_shadows import Withdrawal
+from purge.db.restore import insertion
+from purge.db.restore.batch import OBSTACLES_TO_NAME, Batch
 from purge.db.restore.insertion import Refused
 from purge.db.restore.matching import Matcher
-from purge.db.restore.report import (
-    RestoredTable,
-    RestoreReport,
-    note_obstacle,
-    record,
-)
-from purge.db.restore.selection import Selection
-from purge.db.restore.stage import StagingStore
+from purge.db.restore.report import RestoredTable, RestoreReport
+from purge.db.restore.sources import Export, ShadowReader, find_exported
 from purge.exception import DatabaseError, KeyClash, RowNotFound
-from purge.schema.graph import Graph
+from purge.profiles.loading import ProfileSource
+from purge.report import Progress
 from purge.schema.tables import SHADOW_PREFIX, Table
-
-LOG = logging.getLogger(__name__)
 
 #: What to aim for when a whole export is restored. A family is never split.
 _ROWS_IN_A_TRANSACTION = 1000
-_FIRST_SEEDS = 10
+_FIRST_FAMILIES = 10
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0, 3.0)
-_MOST_WARNINGS = 50
+
+#: Chooses the rows of a transaction, by calling ``Batch.choose``.
+_Choice = Callable[[sa.Connection], None]
 
 
-class Restorer:
+def restore(
+    context: Any,
+    table: str,
+    key: object,
+    *,
+    export: str | os.PathLike[str] | None = None,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> RestoreReport:
+    """Bring back a row, its parts and the deleted rows that they refer to.
+
+    They are restored in one transaction, and are still marked as deleted.
+
+    :param context: An oslo.context ``RequestContext``, or anything with ``is_admin``.
+    :param table: The table from which the row was deleted.
+    :param key: The row's key or ``uuid``, a tuple for a key of several columns, or a
+        mapping of columns to values.
+    :param export: The folder from which to copy the rows. By default they are moved
+        out of the shadow tables.
+    :param engine: The database. The default is oslo.db's global enginefacade.
+    :param profile: A profile's name, module or path. By default it is recognised.
+    :param should_stop: It is asked between steps, and ends the run by returning true.
+    :param on_progress: It is given a ``Progress`` as the run proceeds.
+    :returns: What was restored, by table.
+    :raises NotAuthorized: If the context is not an administrator's.
+    :raises RowNotFound: If no archived or exported row has the key.
+    :raises KeyClash: If a row cannot be restored. Nothing was changed.
+    :raises InvalidInput: For a bad argument, profile or login, or a damaged export.
+    :raises DatabaseError: If the database failed.
+    """
+    engine = opening.engine_for(context, engine)
+    source = None if export is None else Export(export)
+    return _run(
+        lambda restorer: restorer.restore_row(table, key, source),
+        source,
+        engine,
+        profile,
+        should_stop,
+        on_progress,
+    )
+
+
+def restore_export(
+    context: Any,
+    export: str | os.PathLike[str],
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> RestoreReport:
+    """Bring back every row of an export, in transactions of whole families.
+
+    The other arguments are those of ``restore``.
+
+    :param export: The folder from which to copy the rows.
+    :returns: What was restored, by table, and why any family was left.
+    :raises NotAuthorized: If the context is not an administrator's.
+    :raises InvalidInput: For a bad argument, profile or login, or a damaged export.
+    :raises DatabaseError: If the database failed. Its ``report`` has what was restored.
+    """
+    engine = opening.engine_for(context, engine)
+    source = Export(export)
+    return _run(
+        lambda restorer: restorer.restore_all(source),
+        source,
+        engine,
+        profile,
+        should_stop,
+        on_progress,
+    )
+
+
+def _run(
+    work: Callable[["_Restorer"], None],
+    export: Export | None,
+    engine: sa.Engine,
+    profile: ProfileSource | None,
+    should_stop: Callable[[], bool] | None,
+    on_progress: Callable[[Progress], None] | None,
+) -> RestoreReport:
+    report = RestoreReport(source=str(export.path) if export else None)
+    control = Control(report, None, should_stop, on_progress)
+    opened = opening.opened(engine, profile, arguments.cutoff(0), control)
+    with control.reporting(), opened as (session, scope):
+        report.profile = scope.plan.graph.profile.name
+        copier = copying.for_dialect(scope.dialect)
+        session.read(copier.require_unicode)
+        session.read(copier.prepare)
+        matcher = Matcher(scope.plan.graph, copier)
+        with Batch(matcher) as batch:
+            work(_Restorer(session, scope.dialect, matcher, batch, control, report))
+        is_left = any(table.left for table in report.tables.values())
+        report.complete = not (is_left or (export and export.may_lack_rows))
+    return report
+
+
+class _Restorer:
     def __init__(
         self,
         session: Session,
         dialect: Dialect,
-        graph: Graph,
+        matcher: Matcher,
+        batch: Batch,
         control: Control,
         report: RestoreReport,
     ) -> None:
         self._session = session
         self._dialect = dialect
-        self._graph = graph
+        self._matcher = matcher
+        self._graph = matcher.graph
+        self._copier = matcher.copier
+        self._batch = batch
         self._control = control
         self._report = report
-        self._copier = copier = copying.for_dialect(dialect)
         self._url = session.read(lambda connection: connection.engine.url)
-        session.read(copier.require_unicode)
-        session.read(copier.prepare)
-        #: Whether the source may have had more rows than could be read.
-        self.may_lack_rows = False
-        self._matcher = Matcher(graph, copier, copier.caseless)
-        self._reset()
+        self._inserter = insertion.Inserter(matcher, control.warn)
 
-    def close(self) -> None:
-        self._stage.close()
+    def restore_row(self, name: str, key: object, export: Export | None) -> None:
+        """Restore one family, from an export or else from the shadow tables."""
+        batch, table = self._batch, keys.table_named(self._graph.tables, name)
+        readings = keys.readings(table, key)
+        exported: list[int] = []
+        if export is not None:
+            self._load(export)
+            exported = find_exported(batch, self._matcher, table, readings)
 
-    def from_shadows(self, table: Table, readings: Sequence[keys.Key]) -> None:
-        def select(connection: sa.Connection) -> Selection:
-            # A transaction that is tried again must start from nothing.
-            self.close()
-            self._reset()
-            stage, matcher = self._stage, self._matcher
-            Withdrawal(connection, self._dialect, matcher, stage).take_family(
-                table, readings
-            )
-            if not stage.size:
-                place = SHADOW_PREFIX + table.name
+        def choose(connection: sa.Connection) -> None:
+            ids: Sequence[int] = exported
+            if export is None:
+                # A transaction that is tried again must start from nothing.
+                batch.clear()
+                reader = ShadowReader(connection, self._dialect, self._matcher, batch)
+                reader.take_family(table, readings)
+                ids = range(1, batch.size + 1)
+            if not ids:
+                place = str(export.path) if export else SHADOW_PREFIX + table.name
                 raise self._not_found(connection, table, readings, place)
-            stage.connect()
-            seeds = range(1, stage.size + 1)
-            return Selection(connection, matcher, stage, seeds, moving=True)
+            batch.choose(connection, ids, moving=export is None)
+            for obstacle in batch.obstacles(fatal=True):
+                raise _clash(obstacle)
 
-        self._commit_all(select)
-
-    def from_export(
-        self, export: Export, table: Table, readings: Sequence[keys.Key]
-    ) -> None:
-        self._load(export)
-        seeds = from_export.find(self._stage, self._matcher, table, readings)
-
-        def select(connection: sa.Connection) -> Selection:
-            if not seeds:
-                raise self._not_found(connection, table, readings, str(export.path))
-            return Selection(connection, self._matcher, self._stage, seeds)
-
-        self._commit_all(select)
-
-    def whole_export(self, export: Export) -> None:
-        self._load(export)
-        for name, columns in sorted(export.layouts):
-            insertion.require_fillable(self._graph.tables[name], columns)
-        for name, count in export.homeless.items():
-            record(self._report, name, RestoredTable(left=count))
-            note_obstacle(self._report, f"the database has no table {name}")
-        for name in itertools.chain(*insertion.parents_first(self._graph)):
-            after, most = 0, _FIRST_SEEDS
-            while seeds := self._stage.unsettled(name, after, most):
-                size = max(1, self._commit_some(seeds))
-                fitting = len(seeds) * _ROWS_IN_A_TRANSACTION // size
-                after, most = seeds[-1], max(1, min(fitting, 4 * most))
-                self._control.done += size / self._stage.size
-                self._control.tell("restoring", name)
-
-    def _reset(self) -> None:
-        self._stage = StagingStore(self._matcher)
-        self._inserter = insertion.Inserter(self._matcher, self._stage, self._warn)
-
-    def _load(self, export: Export) -> None:
-        def on_file(path: pathlib.Path) -> None:
-            self._control.checkpoint()
-            self._control.tell("reading", path.name)
-
-        profile = self._report.profile
-        here = self._session.read(lambda it: Origin.of(it, self._copier, profile))
-        export.load(self._stage, self._graph.tables, here, self._warn, on_file)
-        self.may_lack_rows = export.may_lack_rows
-        # Each kind of database spells values in its own way.
-        self._inserter.tolerates_changes = export.is_foreign
-
-    def _commit_all(self, select: Callable[[sa.Connection], Selection]) -> None:
         try:
-            self._commit(lambda connection: _unhindered(select(connection)))
+            self._commit(choose)
         except Refused as error:
             raise _clash(str(error)) from error
         except TooLarge as error:
             raise DatabaseError(_too_large(error)) from error
 
-    def _commit_some(self, seeds: list[int]) -> int:
-        """Restore these rows' families; failing that, all but the ones to blame."""
-        if not (seeds := self._stage.still_unsettled(seeds)):
-            return 0
-        if self._report.transactions:
-            self._control.wait(self._dialect.rest_after(self._session.seconds))
-        select = functools.partial(
-            Selection, matcher=self._matcher, stage=self._stage, seeds=seeds, whole=True
-        )
-        while True:
-            try:
-                return self._commit(select, divisible=len(seeds) > 1).size
-            except TooLarge as error:
-                cause = _too_large(error)
-                break
-            except Refused as error:
-                if not error.obstacles:
-                    cause = str(error)
-                    break
-                self._stage.refuse(error.obstacles)
-        if len(seeds) > 1:
-            half = len(seeds) // 2
-            return self._commit_some(seeds[:half]) + self._commit_some(seeds[half:])
-        row = self._stage.leave(seeds[0])
-        key = {it: row.record.get(it) for it in self._graph.tables[row.table].key}
-        named = f"{row.table} ({keys.describe(key) or 'no key'})"
-        record(self._report, row.table, RestoredTable(left=row.copies))
-        note_obstacle(self._report, f"a row of {named}, or its family: {cause}")
-        return 1
+    def restore_all(self, export: Export) -> None:
+        self._load(export)
+        for name, columns in sorted(export.layouts):
+            insertion.require_fillable(self._graph.tables[name], columns)
+        for name, count in export.without_table.items():
+            counts = {name: RestoredTable(left=count)}
+            self._record(counts, [f"the database has no table {name}"])
+        for name in itertools.chain(*insertion.parents_first(self._graph)):
+            after, most = 0, _FIRST_FAMILIES
+            while ids := self._batch.pending(name, after, most):
+                size = max(1, self._restore_families(ids))
+                fitting = len(ids) * _ROWS_IN_A_TRANSACTION // size
+                after, most = ids[-1], max(1, min(fitting, 4 * most))
+                self._control.done += size / self._batch.size
+                self._control.tell("restoring", name)
 
-    def _commit(
-        self, select: Callable[[sa.Connection], Selection], *, divisible: bool = False
-    ) -> Selection:
+    def _load(self, export: Export) -> None:
+        profile = self._report.profile
+        here = self._session.read(lambda it: Origin.of(it, self._copier, profile))
+        export.load(self._batch, self._graph.tables, here, self._control)
+        # Each kind of database spells values in its own way.
+        self._inserter.tolerates_changes = export.is_foreign
+
+    def _restore_families(self, ids: list[int]) -> int:
+        """Restore these rows' families, or all that can be. Return the rows handled."""
+        batch, sizes = self._batch, []
+
+        def attempt(some: Sequence[int]) -> None:
+            # An earlier half may have brought some of these rows along.
+            if not (pending := batch.still_pending(some)):
+                return
+            if self._report.transactions:
+                self._control.wait(self._dialect.rest_after(self._session.seconds))
+            choose = functools.partial(batch.choose, ids=pending, whole=True)
+            while True:
+                try:
+                    self._commit(choose, divisible=len(pending) > 1)
+                    break
+                except Refused as error:
+                    if not error.obstacles:
+                        raise
+                    batch.refuse(error.obstacles)
+            sizes.append(batch.chosen)
+
+        def give_up(id_: int, error: Exception) -> None:
+            batch.leave(id_)
+            row = batch.row(id_)
+            named = insertion.describe(self._graph.tables[row.table], row.record)
+            cause = _too_large(error) if isinstance(error, TooLarge) else error
+            counts = {row.table: RestoredTable(left=row.copies)}
+            self._record(counts, [f"{named}, or its family: {cause}"])
+            sizes.append(1)
+
+        batching.split_and_retry(ids, attempt, give_up, (Refused, TooLarge))
+        return sum(sizes)
+
+    def _commit(self, choose: _Choice, *, divisible: bool = False) -> None:
+        """Restore the chosen rows in one transaction, and wait if they are in use.
+
+        :param divisible: Whether the caller will split a batch that is refused. If
+            not, it is tried again row by row, to find out which row is to blame.
+        """
         waits, singly = iter(_WAITS_FOR_BUSY_ROWS), False
         while True:
             self._control.checkpoint()
             try:
-                selection = self._write(select, singly=singly)
+                self._write(choose, singly=singly)
                 break
             except Refused as error:
                 if divisible or singly or error.obstacles:
@@ -191,27 +268,29 @@ class Restorer:
                     ) from error
                 self._control.wait(seconds)
         self._report.transactions += 1
-        for name, counts in selection.settle().items():
-            record(self._report, name, counts)
-        for obstacle in selection.obstacles():
-            note_obstacle(self._report, obstacle)
-        return selection
+        self._record(self._batch.committed(), self._batch.obstacles())
 
-    def _write(
-        self, select: Callable[[sa.Connection], Selection], *, singly: bool
-    ) -> Selection:
+    def _record(self, tables: dict[str, RestoredTable], obstacles: list[str]) -> None:
+        for name, counts in tables.items():
+            table = self._report.tables.setdefault(name, RestoredTable())
+            table.restored += counts.restored
+            table.present += counts.present
+            table.left += counts.left
+        self._report.obstacles += obstacles
+        del self._report.obstacles[OBSTACLES_TO_NAME:]
+
+    def _write(self, choose: _Choice, *, singly: bool) -> None:
         copier = self._copier
 
-        def work(connection: sa.Connection) -> Selection:
+        def work(connection: sa.Connection) -> None:
             with copier.faithful(connection), copier.reading_raw(connection):
                 self._inserter.under_way = []
-                selection = select(connection)
-                self._inserter.insert(connection, singly=singly)
-                return selection
+                choose(connection)
+                self._inserter.insert(connection, self._batch, singly=singly)
 
-        # A deferred constraint fails only at COMMIT, so errors are read out here.
+        # A deferred constraint fails only at COMMIT, so errors are examined out here.
         try:
-            return self._session.write(work, self._took_effect)
+            self._session.write(work, self._took_effect)
         except (UnicodeError, OverflowError) as error:
             raise self._inserter.refusal(str(error)) from error
         except (Conflict, DatabaseError) as failure:
@@ -228,7 +307,7 @@ class Restorer:
         is_open = fault in (Fault.OTHER, Fault.REFERRED_TO)
         return is_open and self._copier.is_bad_data(error)
 
-    def _took_effect(self, connection: sa.Connection, _: Selection) -> bool:
+    def _took_effect(self, connection: sa.Connection, _: None) -> bool:
         if self._inserter.evidence is None:
             return False
         table, row = self._inserter.evidence
@@ -255,12 +334,6 @@ class Restorer:
             " the row was kept"
         )
 
-    def _warn(self, warning: str) -> None:
-        warnings = self._report.warnings
-        if warning not in warnings and len(warnings) < _MOST_WARNINGS:
-            LOG.warning("%s", warning)
-            warnings.append(warning)
-
 
 def _too_large(error: TooLarge) -> str:
     return (
@@ -274,9 +347,3 @@ def _clash(obstacle: str) -> KeyClash:
         f"{obstacle}; nothing was restored, since a family comes back whole and no row"
         " is overwritten; mend that, and run again"
     )
-
-
-def _unhindered(selection: Selection) -> Selection:
-    for obstacle in selection.obstacles(fatal=True):
-        raise _clash(obstacle)
-    return selection
