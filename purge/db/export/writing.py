@@ -45,9 +45,8 @@ def export_hook(run: Run, directory: str | os.PathLike[str]) -> Iterator[DeleteH
     report.export = str(path)
     if not report.dry_run:
         folder.prepare(path)
-    with contextlib.closing(
-        _Hook(path, origin, copier, run.scope.plan.purgeable)
-    ) as hook:
+    hook = _Hook(path, origin, copier, run.scope.plan.purgeable)
+    with contextlib.closing(hook):
         yield hook
 
 

@@ -209,7 +209,7 @@ class ShadowReader:
                 count += 1
         if count and not shadow.key:
             count -= self._delete(shadow, [where])
-        # By key where there is one: a DELETE that scans would lock what it passes.
+        # A key is used if there is one, since a DELETE that scans locks what it passes.
         while shadow.key and (page := store.page_after(first)):
             records, key = (row.record for row in page), shadow.key
             count -= self._delete(
