@@ -125,7 +125,7 @@ def notes(report: Report) -> Iterator[str]:
         verb = "would lose" if report.dry_run else "lost"
         yield f"The API database {verb} these instances' rows: {', '.join(removed)}."
     if any(table.held for table in tables.values()):
-        yield "Held rows stay for as long as the rows that hold them do."
+        yield "Held rows stay while other rows need them; 'db explain' shows which."
     if repairable := sum(table.repairable for table in tables.values()):
         yield (
             f"Live parts alone hold {repairable:,} of them; 'db repair' flags those."

@@ -135,7 +135,7 @@ def part(child: str, owner: str, *, never_flagged: bool = False) -> LinkRule:
 
     :param child: The part's referring columns, written as for :func:`holds`.
     :param owner: The owner's columns that they refer to.
-    :param never_flagged: Whether the service leaves these rows unflagged when it
+    :param never_flagged: Whether the service leaves these rows live when it
         deletes their owner. Otherwise a live or recent part holds its owner.
     :returns: An entry for a profile's LINKS.
     :raises InvalidInput: If an end is malformed, or the two differ in length.

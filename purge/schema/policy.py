@@ -1,4 +1,4 @@
-"""How a table marks, dates and keeps deleted rows. No other module knows.
+"""How a table marks, dates and keeps deleted rows. The engine asks only here.
 
 By oslo.db's convention, a row is deleted when its ``deleted`` column is set, and
 ``deleted_at`` says when. To support another way of marking deletion, add a profile

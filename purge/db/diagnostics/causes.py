@@ -29,7 +29,7 @@ _ADD_HOLDERS = """
 INSERT OR IGNORE INTO cause
 SELECT parent, child, 1 FROM edge JOIN node ON id = child
 WHERE parent NOT IN deletable AND child NOT IN deletable
-GROUP BY parent, child HAVING child IN blocked OR NOT max(cascades OR alone)
+GROUP BY parent, child HAVING child IN held_by_other OR NOT max(cascades OR alone)
 """
 # An owner is the cause for each part that shares its fate.
 _ADD_OWNERS = """
@@ -91,7 +91,7 @@ class CauseGraph(RowGraph):
 
     def find_causes(self) -> None:
         """Work out the causes for every node. Call this once the graph is solved."""
-        self._find_blocked()
+        self._find_held_by_others()
         for statement in _ADD_HOLDERS, _ADD_OWNERS, _RANK, _DROP_CYCLES:
             self._db.execute(statement)
         self._db.execute("DELETE FROM nearness")

@@ -231,11 +231,13 @@ def _why_it_stays(
             f"Make {table}.{policy.flag_column} a boolean, an integer or a string.",
         )
     if row.state == "recent" and row.deleted_at is not None:
-        return "it was deleted after the cutoff", _remedy_for_recent(row, age_in_days)
+        remedy = _remedy_for_recent(row, policy.date_column, age_in_days)
+        return "it was deleted after the cutoff", remedy
     if row.state == "undated":
         return (
             "it is flagged, but has no date",
-            f"Set deleted_at on the undated row of {table}, so that it has an age.",
+            f"Set {policy.date_column} on the undated row of {table}, so that it has"
+            " an age.",
         )
     if row.state == "kept":
         rules = " or ".join(
@@ -273,12 +275,12 @@ def _remedy_for_live(row: Cause) -> str | None:
     return f"Delete the live row of {row.table} through the service, if it is unwanted."
 
 
-def _remedy_for_recent(row: Cause, age_in_days: float) -> str:
+def _remedy_for_recent(row: Cause, date_column: str, age_in_days: float) -> str:
     assert row.deleted_at is not None
     try:
         expiry = row.deleted_at + datetime.timedelta(days=age_in_days)
     except OverflowError:
-        return f"Correct deleted_at on the row of {row.table}."
+        return f"Correct {date_column} on the row of {row.table}."
     return (
         f"Wait until {expiry:%Y-%m-%d %H:%M} UTC, when the row of {row.table} expires,"
         " or purge with a lower age."

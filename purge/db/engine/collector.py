@@ -144,8 +144,8 @@ class Collector:
         if link.reparents:
             self._graph.add_children((node, stay) for node, stay, _ in staying)
             return
-        blocked = ((node, stay == live_parts) for node, stay, live_parts in staying)
-        self._graph.add_blockers(link.child, blocked)
+        blockers = ((node, stay == live_parts) for node, stay, live_parts in staying)
+        self._graph.add_blockers(link.child, blockers)
         if not to_read:
             return
 

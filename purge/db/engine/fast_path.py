@@ -259,7 +259,7 @@ class FastPath:
         owners = max(1, int(most / statistics.family_size))
 
         def work(transaction: DeleteTransaction) -> int:
-            transaction.room = most
+            transaction.row_limit = most
             return transaction.lock_families(
                 self.table, finders, statistics.links, owners
             )

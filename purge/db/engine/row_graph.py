@@ -56,9 +56,9 @@ CREATE TABLE holder AS
 SELECT node, tbl FROM blocker
 UNION
 SELECT parent, tbl FROM edge JOIN node ON id = child
-WHERE child NOT IN deletable AND (child IN blocked OR NOT (cascades OR alone))
+WHERE child NOT IN deletable AND (child IN held_by_other OR NOT (cascades OR alone))
 """
-_IS_HELD = "expired AND id NOT IN deletable AND (selected OR id IN blocked)"
+_IS_HELD = "expired AND id NOT IN deletable AND (selected OR id IN held_by_other)"
 _MOST_PARTS = """
 SELECT coalesce(sum(parts), 0) FROM (
     SELECT sum(part.copies) AS parts FROM node AS owner
@@ -93,7 +93,8 @@ class RowGraph(TempStore):
     CREATE TABLE node (
         id INTEGER PRIMARY KEY, tbl TEXT, identity TEXT, snapshot BLOB,
         copies INT,  -- This is over 1 for equal rows of a table without a key.
-        alone INT, selected INT, expired INT, undated INT, children INT DEFAULT 0,
+        alone INT,  -- It can be deleted without an owner that is deleted too.
+        selected INT, expired INT, undated INT, children INT DEFAULT 0,
         UNIQUE (tbl, identity)
     );
     -- The child refers to the parent, and might itself be deleted.
@@ -108,10 +109,11 @@ class RowGraph(TempStore):
     -- These nodes might be deleted. Their referrers are looked up in this order.
     CREATE TABLE candidate (turn INTEGER PRIMARY KEY, node INT UNIQUE);
     CREATE TABLE deletable (node INTEGER PRIMARY KEY);
+    -- A selected row that is deletable leads down to these nodes.
     CREATE TABLE reached (node INTEGER PRIMARY KEY);
     CREATE TABLE deleted (node INTEGER PRIMARY KEY);
     -- Another row holds these nodes. A repair would not free the second set.
-    CREATE TABLE blocked (node INTEGER PRIMARY KEY);
+    CREATE TABLE held_by_other (node INTEGER PRIMARY KEY);
     CREATE TABLE unrepairable (node INTEGER PRIMARY KEY);
     """
     #: The columns from which ``_nodes`` makes a ``Node``.
@@ -240,7 +242,7 @@ class RowGraph(TempStore):
 
     def record_held(self, plan: Plan, report: Report) -> None:
         """Put into the report how many rows are held, and by which tables."""
-        self._find_blocked()
+        self._find_held_by_others()
         self._db.execute(_FIND_HOLDERS)
         for table in report.tables.values():
             table.held, table.held_by, table.repairable = 0, {}, 0
@@ -251,14 +253,14 @@ class RowGraph(TempStore):
             f" JOIN node ON id = node WHERE {_IS_HELD} GROUP BY 1, 2"
         ):
             holders[name][holder] = count
-        for name, count, unblocked, repairable in self._db.execute(
-            "SELECT tbl, sum(copies), sum(copies * (id NOT IN blocked)),"
-            " sum(copies * (id IN blocked AND id NOT IN unrepairable)) FROM node"
-            f" WHERE {_IS_HELD} GROUP BY 1"
+        for name, count, waiting, repairable in self._db.execute(
+            "SELECT tbl, sum(copies), sum(copies * (id NOT IN held_by_other)),"
+            " sum(copies * (id IN held_by_other AND id NOT IN unrepairable))"
+            f" FROM node WHERE {_IS_HELD} GROUP BY 1"
         ):
-            # Nothing refers to the unblocked rows. They wait for their whole owner.
-            for owner in plan.whole_owners(name) if unblocked else ():
-                holders[name][owner] += unblocked
+            # Nothing refers to these rows. They wait for their whole owner.
+            for owner in plan.whole_owners(name) if waiting else ():
+                holders[name][owner] += waiting
             table = report.tables[name]
             table.held, table.repairable = count, repairable
             table.held_by = dict(holders[name].most_common())
@@ -287,8 +289,11 @@ class RowGraph(TempStore):
                 table.limited = alone[name] > max_rows
                 table.purged = min(table.purged, min(alone[name], max_rows) + parts)
 
-    def _find_blocked(self) -> None:
-        for table, blockers in ("blocked", "1"), ("unrepairable", "NOT repairable"):
+    def _find_held_by_others(self) -> None:
+        for table, blockers in (
+            ("held_by_other", "1"),
+            ("unrepairable", "NOT repairable"),
+        ):
             self._db.execute(_HELD_BY_OTHERS.format(table=table, blockers=blockers))
 
     def _nodes(self, query: str, parameters: Sequence[Any] = ()) -> list[Node]:

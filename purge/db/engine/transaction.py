@@ -157,9 +157,9 @@ class DeleteTransaction:
         self._by_parent_key: dict[str, list[tuple[Condition, Columns]]]
         self._by_parent_key = collections.defaultdict(list)
         #: The links by which no row can refer, once those parts are deleted.
-        self._emptied: set[Link] = set()
+        self._without_referrers: set[Link] = set()
         #: How many more rows it may change, if nothing has counted them beforehand.
-        self.room: int | None = None
+        self.row_limit: int | None = None
 
     # Steps 1 and 2: lock and recheck
 
@@ -203,7 +203,7 @@ class DeleteTransaction:
     def _lock(self, rows: RowSet, *, skip: bool = False) -> list[Values]:
         query = rows.locking(self._rechecks.key_columns(rows.table.name), skip=skip)
         found = [*map(tuple, self.connection.execute(query).all())]
-        self._use_room(len(found))
+        self._count_rows(len(found))
         return self.add_locked(rows.table.name, found)
 
     def _lock_parts(
@@ -216,12 +216,14 @@ class DeleteTransaction:
             finders = [found & is_due for found in self._referring(link, owners)]
             if self._needs_keys(parts, links):
                 for where in finders:
-                    locked = self._lock(RowSet(parts, where, link.columns, self.room))
+                    locked = self._lock(
+                        RowSet(parts, where, link.columns, self.row_limit)
+                    )
                     self._lock_parts(link.child, locked, links)
                 continue
             self._by_parent_key[link.child] += [(it, link.columns) for it in finders]
             if self._rechecks.leaves_no_part(link):
-                self._emptied.add(link)
+                self._without_referrers.add(link)
 
     def _needs_keys(self, parts: TableRef, followed: Collection[Link]) -> bool:
         """Tell whether any statement would need the keys of a table's parts."""
@@ -261,16 +263,18 @@ class DeleteTransaction:
     def _delete_by_parent_key(
         self, parts: TableRef, where: Condition, by: Columns
     ) -> None:
-        acting = [link for link in self._plan.links_to(parts.name) if link.on_delete]
+        with_actions = [
+            link for link in self._plan.links_to(parts.name) if link.on_delete
+        ]
         each: Query = sa.select(_ONE).select_from(parts.sql)
         locked = None
-        if acting or self._dialect.locks_before_deleting:
+        if with_actions or self._dialect.locks_before_deleting:
             # The lock keeps a new reference out, which a cascade would then reach.
-            locking = RowSet(parts, where, by, self.room).locking(each).subquery()
+            locking = RowSet(parts, where, by, self.row_limit).locking(each).subquery()
             locked = self.connection.scalar(
                 sa.select(sa.func.count()).select_from(locking)
             )
-        for link in acting:
+        for link in with_actions:
             referrers = self._scope.table(link.child).shared_alias()
             query = self._dialect.select_by(each.where(where), parts.table, by)
             query = query.join(referrers.sql, referrers.refers_to(parts, link))
@@ -286,21 +290,23 @@ class DeleteTransaction:
             link
             for name in tables
             for link in self._plan.links_to(name)
-            if link not in self._emptied and not self._has_nothing_to_reparent(link)
+            if link not in self._without_referrers
+            and not self._has_nothing_to_reparent(link)
         ]
         for link in links:
             if link.reparents:
                 parents = self._locked[link.parent].values()
-                self._use_room(self.reparent(link, parents, self.room))
+                self._count_rows(self.reparent(link, parents, self.row_limit))
         # Where these rows refer to each other, the database may be told not to check.
         cyclic = [
             k for k in links if k.child in tables and self._referrers(k, [_ONE], 1)
         ]
         unchecked = bool(cyclic) or not self._dialect.enforces_foreign_keys
-        unrefused = [k for k in links if k.foreign_key and (unchecked or k.on_delete)]
-        for link in unrefused:
+        # No foreign key would refuse the delete along these links, so look first.
+        unprotected = [k for k in links if k.foreign_key and (unchecked or k.on_delete)]
+        for link in unprotected:
             self._block_new_references(link)
-        for link in unrefused:
+        for link in unprotected:
             self._require_unreferenced(link, but_by=self._locked[link.child])
         self._copy_and_delete(tables, together=any(k.foreign_key for k in cyclic))
         # Without a foreign key no lock keeps a new reference out, so look for one last.
@@ -413,11 +419,11 @@ class DeleteTransaction:
 
     def delete_matching(self, table: str, where: Condition, by: Columns) -> int:
         """Delete the rows that the index on ``by`` finds, and count them."""
-        rows = RowSet(self._scope.table(table), where, by, self.room)
+        rows = RowSet(self._scope.table(table), where, by, self.row_limit)
         copied = self._copy(rows)
-        self._require_room(max(copied, default=0))
+        self._check_row_limit(max(copied, default=0))
         count = self.connection.execute(rows.delete()).rowcount
-        self._use_room(count)
+        self._count_rows(count)
         # The hooks have locked the rows that they saw, so equal numbers mean those.
         if copied - {count}:
             raise Conflict(_CHANGED)
@@ -452,15 +458,15 @@ class DeleteTransaction:
 
     # Keeping count
 
-    def _require_room(self, rows: int) -> None:
+    def _check_row_limit(self, rows: int) -> None:
         # A statement that has reached its limit may have left rows out.
-        if self.room is not None and rows >= self.room:
+        if self.row_limit is not None and rows >= self.row_limit:
             raise Conflict("the families are larger than was expected")
 
-    def _use_room(self, rows: int) -> None:
-        self._require_room(rows)
-        if self.room is not None:
-            self.room -= rows
+    def _count_rows(self, rows: int) -> None:
+        self._check_row_limit(rows)
+        if self.row_limit is not None:
+            self.row_limit -= rows
 
     def _note_deleted(
         self, table: Table, where: Condition, count: int, left: int = 0
