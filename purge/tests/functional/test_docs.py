@@ -150,7 +150,7 @@ class TestExamples(base.NovaTestCase):
         self.add_instance(_INSTANCE, 100)
         self.cell.add("tags", resource_id=_INSTANCE, tag="web")
         self.cinder = self.add_service("/etc/cinder/cinder.conf", _cinder, "volumes")
-        self.cinder.add("services", id="9b1d", deleted=True)
+        self.cinder.add("services", id="1", deleted=True)
         self.add_service("/etc/manila/manila.conf", schemas.manila, "shares")
         self.add_service("/etc/glance/glance-api.conf", schemas.glance, "images")
         self.example = sa.create_engine("sqlite:///myservice.db", poolclass=sa.NullPool)
