@@ -341,6 +341,8 @@ class TestMySQL(Case):
         self.assertEqual(3, self.purge().total)
 
     def test_a_key_that_is_not_text_is_named(self):
+        if not self.engine.dialect.is_mariadb:
+            self.skipTest("MySQL refuses to store such a key")
         self.parent("VARCHAR(9) CHARACTER SET utf8mb3", "x'61EDA0BD'")
         self.child("VARCHAR(9) CHARACTER SET utf8mb3", "NULL")
 
