@@ -17,12 +17,15 @@ from typing import Any, NoReturn
 
 from purge.cmd import (
     check,
+    cloud,
+    compact,
     demo,
     dropins,
     explain,
     index,
     logs,
     options,
+    orphans,
     process,
     purge,
     repair,
@@ -37,7 +40,7 @@ LOG = logging.getLogger(__name__)
 
 PROGRAM = "purge-manage"
 
-_DB_COMMANDS = (purge, restore, status, explain, repair, check, index)
+_DB_COMMANDS = (purge, restore, status, explain, repair, orphans, compact, check, index)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -95,6 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
     db_commands = db.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _DB_COMMANDS:
         command.register(db_commands)
+    cloud.register(commands)
     dropins.register(commands)
     return parser
 

@@ -1,9 +1,9 @@
 """Profiles: what a purge must know of a service beyond its schema.
 
-A profile is a module of data. It declares its links with the three functions
+A profile is a module of data. It declares its links and rules with the functions
 exported here.
 """
 
-from purge.profiles.definition import holds, part, reparent
+from purge.profiles.definition import expires, history, holds, part, reparent, shared
 
-__all__ = ["holds", "part", "reparent"]
+__all__ = ["expires", "history", "holds", "part", "reparent", "shared"]

@@ -1,6 +1,7 @@
 """What a profile can say."""
 
 import dataclasses
+import datetime
 import enum
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -14,6 +15,7 @@ class Kind(enum.Enum):
     HOLDS = "holds"
     PART = "part"
     REPARENT = "reparent"
+    SHARED = "shared"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +38,28 @@ class LinkRule:
 
 #: Among the values that a column may have, this stands for any but NULL.
 NOT_NULL = object()
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpiryRule:
+    """One way in which a table's rows expire. :func:`expires` explains the fields."""
+
+    table: str
+    dates: tuple[str, ...]
+    flag: str | None = None
+    where: Mapping[str, Sequence[object]] = dataclasses.field(default_factory=dict)
+    live_date: datetime.datetime | None = None
+    only_with_owner: bool = False
+    #: For history, the columns that name the owner whose newest row stays.
+    keep_newest_of: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        flag = [self.flag] if self.flag else []
+        return *self.dates, *flag, *self.where, *self.keep_newest_of
+
+    def __str__(self) -> str:
+        return f"{self.table}.{','.join(self.dates)}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +111,8 @@ class Profile:
     tables: tuple[str, ...]
     exempt: Mapping[str, str] = dataclasses.field(default_factory=dict)
     links: tuple[LinkRule, ...] = ()
+    expiry_rules: tuple[ExpiryRule, ...] = ()
+    history_rules: tuple[ExpiryRule, ...] = ()
     whole: tuple[str, ...] = ()
     on_request: Mapping[str, str] = dataclasses.field(default_factory=dict)
     keep: Mapping[str, Mapping[str, tuple[object, ...]]] = dataclasses.field(
@@ -155,6 +181,72 @@ def reparent(child: str, parent: str) -> LinkRule:
     return _rule(child, parent, Kind.REPARENT)
 
 
+def shared(child: str, parent: str) -> LinkRule:
+    """Declare that a row is deleted when a purge deletes the last that refers to it.
+
+    A row that simply has no referrer stays.
+
+    :param child: The referring columns, written as for :func:`holds`.
+    :param parent: The shared row's columns that they refer to.
+    :returns: An entry for a profile's LINKS.
+    :raises InvalidInput: If an end is malformed, or the two differ in length.
+    """
+    return _rule(child, parent, Kind.SHARED)
+
+
+def expires(
+    date: str,
+    *,
+    flag: str | None = None,
+    where: Mapping[str, Sequence[object]] | None = None,
+    live_date: datetime.datetime | None = None,
+    only_with_owner: bool = False,
+) -> ExpiryRule:
+    """Declare when a table's rows count as deleted, in place of oslo.db's convention.
+
+    Several rules for one table are alternatives.
+
+    :param date: The date of the deletion, as ``"table.column"``. With
+        ``"table.first,second"``, the first that has a value counts.
+    :param flag: A column that must be set, and is read as ``deleted`` would be.
+    :param where: For each column, the values of which a deleted row has one. None
+        matches NULL. With neither this nor a flag, a date that has passed is enough.
+    :param live_date: A row with this date, or an earlier one, is live.
+    :param only_with_owner: Whether the rows are parts that are never deleted on their
+        own account. A recent one then holds its owner, and an old one goes with it.
+    :returns: An entry for a profile's EXPIRY_RULES.
+    :raises InvalidInput: If an argument is malformed.
+    """
+    rule = ExpiryRule(*_end(date), flag, where or {}, live_date, only_with_owner)
+    if not isinstance(rule.where, Mapping) or not all(
+        values and isinstance(values, list | tuple) for values in rule.where.values()
+    ):
+        raise InvalidInput(f"where= of {rule} must be like {{'column': ['value']}}")
+    if not isinstance(live_date, datetime.datetime | None):
+        raise InvalidInput(f"live_date= of {rule} must be a datetime.datetime")
+    return rule
+
+
+def history(
+    date: str,
+    *,
+    where: Mapping[str, Sequence[object]] | None = None,
+    keep_newest_of: str | None = None,
+) -> ExpiryRule:
+    """Declare rows that nothing flags and users still see. Only a trim deletes them.
+
+    :param date: The column that dates a row, written as for :func:`expires`.
+    :param where: For each column, the values of which a finished row has one.
+    :param keep_newest_of: The column that names a row's owner, or several with commas
+        between them. Each owner's newest row stays, however old it is.
+    :returns: An entry for a profile's HISTORY_RULES.
+    :raises InvalidInput: If an argument is malformed.
+    """
+    rule = expires(date, where=where)
+    owner = _end(f"{rule.table}.{keep_newest_of}")[1] if keep_newest_of else ()
+    return dataclasses.replace(rule, keep_newest_of=owner)
+
+
 def _rule(child: str, parent: str, kind: Kind) -> LinkRule:
     rule = LinkRule(*_end(child), *_end(parent), kind)
     if len(rule.columns) != len(rule.parent_columns):
@@ -166,5 +258,5 @@ def _end(text: str) -> tuple[str, tuple[str, ...]]:
     table, _, names = text.rpartition(".")
     columns = tuple(name.strip() for name in names.split(","))
     if not table or not all(columns):
-        raise InvalidInput(f"link end {text!r} must be written 'table.column'")
+        raise InvalidInput(f"{text!r} must be written 'table.column'")
     return table, columns

@@ -10,10 +10,26 @@ from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 from purge.exception import InvalidInput
-from purge.profiles.definition import KeepRule, LinkRule, Profile
+from purge.profiles.definition import ExpiryRule, KeepRule, LinkRule, Profile
 
 ENTRY_POINT_GROUP = "purge.profiles"
-SHIPPED = ("cinder", "designate", "glance", "manila", "nova")
+SHIPPED = (
+    "aodh",
+    "barbican",
+    "cinder",
+    "designate",
+    "glance",
+    "heat",
+    "keystone",
+    "manila",
+    "masakari",
+    "mistral",
+    "nova",
+    "octavia",
+    "tacker",
+    "trove",
+    "watcher",
+)
 
 ProfileSource = str | os.PathLike[str] | types.ModuleType | Profile
 
@@ -100,7 +116,17 @@ _SETTINGS: dict[str, tuple[str, Callable[[Any], bool], str]] = {
     "LINKS": (
         "links",
         _list_of(lambda rule: isinstance(rule, LinkRule)),
-        "a list of holds(), part() and reparent() from purge.profiles",
+        "a list of holds(), part(), reparent() and shared() from purge.profiles",
+    ),
+    "EXPIRY_RULES": (
+        "expiry_rules",
+        _list_of(lambda rule: isinstance(rule, ExpiryRule)),
+        "a list of expires() from purge.profiles",
+    ),
+    "HISTORY_RULES": (
+        "history_rules",
+        _list_of(lambda rule: isinstance(rule, ExpiryRule)),
+        "a list of history() from purge.profiles",
     ),
     "WHOLE_TABLES": ("whole", *_NAMES),
     "ON_REQUEST_TABLES": ("on_request", *_REASONS),

@@ -1,0 +1,7 @@
+"""``cloud status`` and ``cloud purge``."""
+
+from purge.cmd import options
+
+
+def register(commands: options.Commands) -> None:
+    pass

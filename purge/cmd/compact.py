@@ -1,0 +1,7 @@
+"""``db compact``."""
+
+from purge.cmd import options
+
+
+def register(commands: options.Commands) -> None:
+    pass

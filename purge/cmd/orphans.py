@@ -1,0 +1,7 @@
+"""``db orphans``."""
+
+from purge.cmd import options
+
+
+def register(commands: options.Commands) -> None:
+    pass

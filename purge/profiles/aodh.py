@@ -1,0 +1,3 @@
+"""Aodh."""
+
+PURGE_TABLE_LIST: list[str] = []

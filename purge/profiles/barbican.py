@@ -1,0 +1,3 @@
+"""Barbican."""
+
+PURGE_TABLE_LIST: list[str] = []

@@ -1,0 +1,3 @@
+"""Heat."""
+
+PURGE_TABLE_LIST: list[str] = []

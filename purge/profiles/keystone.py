@@ -1,0 +1,3 @@
+"""Keystone."""
+
+PURGE_TABLE_LIST: list[str] = []

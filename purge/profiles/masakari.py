@@ -1,0 +1,3 @@
+"""Masakari."""
+
+PURGE_TABLE_LIST: list[str] = []

@@ -1,0 +1,3 @@
+"""Mistral."""
+
+PURGE_TABLE_LIST: list[str] = []

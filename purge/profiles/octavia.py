@@ -1,0 +1,3 @@
+"""Octavia."""
+
+PURGE_TABLE_LIST: list[str] = []

@@ -1,0 +1,3 @@
+"""Tacker."""
+
+PURGE_TABLE_LIST: list[str] = []

@@ -1,0 +1,3 @@
+"""Trove."""
+
+PURGE_TABLE_LIST: list[str] = []

@@ -1,0 +1,3 @@
+"""Watcher."""
+
+PURGE_TABLE_LIST: list[str] = []
