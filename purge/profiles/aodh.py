@@ -1,3 +1,14 @@
-"""Aodh."""
+"""Aodh's database. Nothing in it is soft-deleted, but alarms' history piles up."""
 
-PURGE_TABLE_LIST: list[str] = []
+from purge.profiles import history
+
+SIGNATURES = [["alarm_history", "alarm"]]
+SPANS_RELEASES = True
+
+PURGE_TABLE_LIST = ["alarm_history"]
+
+EXEMPT_TABLES = dict.fromkeys(
+    ["alarm", "alarm_counter", "quota"], "Aodh deletes these rows at once"
+)
+
+HISTORY_RULES = [history("alarm_history.timestamp")]

@@ -1,3 +1,114 @@
-"""Tacker."""
+"""Tacker's database."""
 
-PURGE_TABLE_LIST: list[str] = []
+import datetime
+
+from purge.profiles import expires, holds, part
+
+SIGNATURES = [["vims", "vimauths"]]
+SPANS_RELEASES = True
+
+PURGE_TABLE_LIST = [
+    # Instances
+    "placement_constraint",
+    "vnf_instantiated_info",
+    "vnf_lcm_op_occs",
+    "vnf_resources",
+    "vnf_instances",
+    # Subscriptions
+    "vnf_lcm_filters",
+    "vnf_lcm_subscriptions",
+    # Packages
+    "vnf_artifacts",
+    "vnf_software_image_metadata",
+    "vnf_software_images",
+    "vnf_deployment_flavours",
+    "vnf_package_vnfd",
+    "vnf_packages_user_data",
+    "vnf_packages",
+    # The legacy API
+    "ns",
+    "nsd_attribute",
+    "nsd",
+    "vnf_attribute",
+    "vnf",
+    "servicetypes",
+    "vnfd_attribute",
+    "vnfd",
+    "vimauths",
+    "vims",
+]
+
+_REALLY_DELETED = "Tacker deletes these rows at once"
+
+EXEMPT_TABLES = {
+    **dict.fromkeys(
+        [
+            "AlarmV1",
+            "CryptKey",
+            "FmSubscriptionV1",
+            "GrantRequestV1",
+            "GrantV1",
+            "LccnSubscriptionV2",
+            "PerformanceReportV2",
+            "PmJobV2",
+            "ThresholdV2",
+            "VnfInstanceV2",
+            "VnfLcmOpOccV2",
+        ],
+        "version 2 of the API marks nothing as deleted",
+    ),
+    "aclmatchcriterias": _REALLY_DELETED,
+    "events": "the legacy API's log, which outlives what it names",
+    "vnffg*": _REALLY_DELETED,
+}
+
+# In these tables the date alone marks a deletion, and a live row has the year 1.
+EXPIRY_RULES = [
+    expires(f"{table}.deleted_at", live_date=datetime.datetime.min)
+    for table in ("ns", "nsd", "placement_constraint", "vims", "vnf", "vnfd")
+]
+
+# Tacker leaves these rows live when it deletes their owner.
+_LEFT_LIVE = {
+    "placement_constraint.vnf_instance_id": "vnf_instances.id",
+    "vnf_lcm_op_occs.vnf_instance_id": "vnf_instances.id",
+    # Deleting a package looks for its images by the wrong column.
+    "vnf_software_images.flavour_uuid": "vnf_deployment_flavours.id",
+}
+
+LINKS = [
+    *(part(child, owner, never_flagged=True) for child, owner in _LEFT_LIVE.items()),
+    part("nsd_attribute.nsd_id", "nsd.id"),
+    part("servicetypes.vnfd_id", "vnfd.id"),
+    part("vimauths.vim_id", "vims.id"),
+    part("vnf_artifacts.package_uuid", "vnf_packages.id"),
+    part("vnf_attribute.vnf_id", "vnf.id"),
+    part("vnf_deployment_flavours.package_uuid", "vnf_packages.id"),
+    part("vnf_instantiated_info.vnf_instance_id", "vnf_instances.id"),
+    part("vnf_lcm_filters.subscription_uuid", "vnf_lcm_subscriptions.id"),
+    part("vnf_package_vnfd.package_uuid", "vnf_packages.id"),
+    part("vnf_packages_user_data.package_uuid", "vnf_packages.id"),
+    part("vnf_resources.vnf_instance_id", "vnf_instances.id"),
+    part("vnf_software_image_metadata.image_uuid", "vnf_software_images.id"),
+    part("vnfd_attribute.vnfd_id", "vnfd.id"),
+    # Tacker follows these references, though the schema has no key on them.
+    holds("ns.vim_id", "vims.id"),
+    holds("vnf_instances.vnf_pkg_id", "vnf_packages.id"),
+    # These are foreign keys. They are named in case a database has lost one.
+    holds("ns.nsd_id", "nsd.id"),
+    holds("vnf.vim_id", "vims.id"),
+    holds("vnf.vnfd_id", "vnfd.id"),
+    holds("vnffgs.ns_id", "ns.id"),
+]
+
+ACCEPTED_WARNINGS = {
+    "permanent-hold": {"vnffgs.ns_id": _REALLY_DELETED},
+    "unindexed-key": dict.fromkeys(
+        [
+            "ns.vim_id",
+            "placement_constraint.vnf_instance_id",
+            "vnf_instances.vnf_pkg_id",
+        ],
+        "Tacker's migrations lack the index; `db index --create` adds it",
+    ),
+}
