@@ -75,7 +75,15 @@ EXPIRY_RULES = [
 ]
 
 # A tag whose owner were missing from this list would be taken for an orphan.
-_TAGGED = "load_balancer listener pool member health_monitor l7policy l7rule".split()
+_TAGGED = [
+    "load_balancer",
+    "listener",
+    "pool",
+    "member",
+    "health_monitor",
+    "l7policy",
+    "l7rule",
+]
 
 LINKS = [
     *(part("tags.resource_id", f"{owner}.id") for owner in _TAGGED),
