@@ -14,6 +14,8 @@ from tools.services.catalog import SERVICES, Service
 from tools.services.trial import run_trial
 
 _ROWS_PER_TABLE = 60
+#: Installing and migrating a service takes a while, and every change runs the gate.
+_GATED = "nova", "cinder", "manila", "glance", "designate"
 
 
 def purge(service: Service, backends: Sequence[str]) -> Iterator[bool]:
@@ -30,7 +32,7 @@ def purge(service: Service, backends: Sequence[str]) -> Iterator[bool]:
 
 def walk(service: Service, backends: Sequence[str]) -> Iterator[bool]:
     """Do as purge does, at every alembic revision, on MySQL."""
-    if "mysql" in backends:
+    if "mysql" in backends and service.alembic_package:
         graphs = []
         for revision, trial, graph in history.try_each_revision(service):
             graphs.append(graph)
@@ -80,10 +82,15 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True)
     for name, check in _COMMANDS.items():
         command = commands.add_parser(name, help=check.__doc__)
-        command.set_defaults(check=check)
+        command.set_defaults(check=check, all=check is not gate)
         command.add_argument("--service", action="append", choices=SERVICES)
         command.add_argument("--backend", action="append", choices=BACKENDS)
-    return parser.parse_args(arguments)
+        if check is gate:
+            others = f"check every service, and not only {', '.join(_GATED)}"
+            command.add_argument("--all", action="store_true", help=others)
+    options = parser.parse_args(arguments)
+    options.service = options.service or (SERVICES if options.all else _GATED)
+    return options
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -100,7 +107,7 @@ def run(options: argparse.Namespace) -> int:
         wanted = options.backend or BACKENDS
         for backend in {*filter(None, map(str.strip, required))} - urls.keys():
             sys.exit(f"PURGE_REQUIRED_BACKENDS requires {backend}, which is missing")
-        for name in options.service or SERVICES:
+        for name in options.service:
             service = SERVICES[name]
             backends = [it for it in service.backends if it in urls and it in wanted]
             passed = outcomes[name] = []

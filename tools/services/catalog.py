@@ -1,6 +1,7 @@
 """The releases of the services that the profiles are checked against."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 
@@ -8,19 +9,36 @@ from collections.abc import Mapping
 class Service:
     name: str
     version: str
-    #: The package that holds its alembic.ini.
-    alembic_package: str
+    #: The package that holds its alembic.ini, if each revision is to be tried.
+    alembic_package: str = ""
     #: The backends on which the service's own migrations work.
     backends: tuple[str, ...] = ("sqlite", "mysql", "postgresql")
-    #: What follows ``<name>-manage`` to migrate a database.
+    #: Its name on PyPI, if that is not its own.
+    distribution: str = ""
+    #: What must be installed beside it.
+    requirements: tuple[str, ...] = ()
+    #: What follows its name in the name of the command that migrates a database.
+    suffix: str = "manage"
+    #: The arguments with which that command does so.
     sync: tuple[str, ...] = ("db", "sync")
     #: The section of its configuration file that has ``connection``.
     section: str = "database"
+    #: Other sections that must name the same database.
+    other_sections: tuple[str, ...] = ()
     #: Values that its triggers demand, for the row factory.
     row_overrides: Mapping[str, Mapping[str, object]] = dataclasses.field(
         default_factory=dict, hash=False
     )
 
+    @property
+    def program(self) -> str:
+        return f"{self.name}-{self.suffix}"
+
+
+# Later releases of setuptools lack pkg_resources, which older libraries import.
+_beside_setuptools = functools.partial(Service, requirements=("setuptools<80",))
+_SERVERS = "mysql", "postgresql"
+_UPGRADE = "upgrade", "head"
 
 SERVICES = {
     service.name: service
@@ -35,7 +53,7 @@ SERVICES = {
         Service(
             "manila",
             "23.0.1",
-            backends=("mysql", "postgresql"),
+            backends=_SERVERS,
             alembic_package="manila.db.migrations",
         ),
         Service(
@@ -53,5 +71,32 @@ SERVICES = {
             section="storage:sqlalchemy",
             alembic_package="designate.storage.sqlalchemy",
         ),
+        _beside_setuptools(
+            "heat", "27.0.1", distribution="openstack-heat", sync=("db_sync",)
+        ),
+        _beside_setuptools("keystone", "30.0.0", sync=("db_sync",)),
+        _beside_setuptools("barbican", "23.0.0", sync=("db", "upgrade")),
+        _beside_setuptools("masakari", "22.0.0", other_sections=("taskflow",)),
+        _beside_setuptools(
+            "watcher",
+            "17.0.0",
+            backends=_SERVERS,
+            distribution="python-watcher",
+            suffix="db-manage",
+            sync=("upgrade",),
+        ),
+        _beside_setuptools(
+            "octavia", "19.0.0", backends=("mysql",), suffix="db-manage", sync=_UPGRADE
+        ),
+        _beside_setuptools(
+            "trove", "26.0.0", backends=("sqlite", "mysql"), sync=("db_sync",)
+        ),
+        _beside_setuptools(
+            "tacker", "16.0.0", backends=_SERVERS, suffix="db-manage", sync=_UPGRADE
+        ),
+        _beside_setuptools(
+            "mistral", "23.0.0", backends=_SERVERS, suffix="db-manage", sync=_UPGRADE
+        ),
+        _beside_setuptools("aodh", "23.0.0", suffix="dbsync", sync=()),
     )
 }

@@ -1,4 +1,4 @@
-"""Purges what a service's own code has deleted; see the scenarios package."""
+"""Purges and trims what a service's own code has left; see the scenarios package."""
 
 import collections
 import json
@@ -15,6 +15,7 @@ from tools.services import installation
 from tools.services.catalog import Service
 
 _ROOT = pathlib.Path(__file__).resolve().parents[2]
+_BOTH = {"purge", "trim"}
 
 
 def check(service: Service, backends: Sequence[str]) -> Iterator[bool]:
@@ -29,7 +30,12 @@ def check(service: Service, backends: Sequence[str]) -> Iterator[bool]:
             time.sleep(2)
             faults = [*_purge(engine, before["held"])]
             after = _ask(service, database.url, "read")
-        faults += _differences(before, after)
+            faults += _differences(before, after, {"purge"})
+            if rows.read_graph(engine, None).profile.history_rules:
+                trim = verification.verify_purge(engine, age_in_days=0, trim=True)
+                after = _ask(service, database.url, "read")
+                found = *trim.discrepancies, *_differences(before, after, _BOTH)
+                faults += [f"after the trim, {fault}" for fault in found]
         gone = {*before["rows"]} - {*after["rows"]}
         print(
             f"{service.name:9} {backend:10} {'FAILED' if faults else 'ok':6}"
@@ -55,12 +61,13 @@ def _purge(engine: sa.Engine, rightly_held: dict[str, int]) -> Iterator[str]:
             yield f"{name}: {it.held} held, not {expected}; by {it.held_by}"
 
 
-def _differences(before: Any, after: Any) -> Iterator[str]:
+def _differences(before: Any, after: Any, commands_run: set[str]) -> Iterator[str]:
     left = {*after["rows"]}
     for name, made in before["scenarios"].items():
-        if stayed := left.intersection(made["go"]):
+        to_go = {row for row, command in made.items() if command in commands_run}
+        if stayed := left & to_go:
             yield f"{name}: left {_per_table(stayed)}"
-        if lost := {*made["stay"]} - left:
+        if lost := made.keys() - to_go - left:
             yield f"{name}: lost {_per_table(lost)}"
     for kind, values in before["live"].items():
         was, now = map(collections.Counter, (values, after["live"][kind]))
@@ -80,7 +87,7 @@ def _ask(service: Service, url: str, action: str) -> Any:
         done = subprocess.run(
             [python, "-m", "tools.services.scenarios", service.name, action, *options],
             cwd=_ROOT,
-            env=installation.environment(),
+            env=installation.environment(url),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

@@ -7,7 +7,6 @@ import pathlib
 import shlex
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +30,6 @@ class Deployment:
     def __init__(self, service: Service, backend: str, stack: contextlib.ExitStack):
         self.service = service
         self._programs = installation.virtualenv(service) / "bin"
-        folder = pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory()))
         names = ["cell1", "cell2", "api"] if service.name == "nova" else ["main"]
         scratch = {
             n: stack.enter_context(databases.scratch_database(backend)) for n in names
@@ -43,23 +41,11 @@ class Deployment:
         self.cells = [self.engines[name] for name in names if name != "api"]
         self.api = self.engines.get("api")
 
-        sections = {
-            "database": names[0],
-            **({"api_database": "api"} if self.api else {}),
-        }
-        (folder / "service.conf").write_text(
-            "".join(
-                f"[{section}]\nconnection = {self._urls[name].replace('$', '$$')}\n"
-                for section, name in sections.items()
-            )
+        self.url = self._urls[names[0]]
+        others = {"api_database": self._urls["api"]} if self.api else {}
+        self._options = stack.enter_context(
+            installation.config_options(service, self.url, **others)
         )
-        # Each option turns off one of the searches of /etc.
-        self._options = [
-            "--config-file",
-            folder / "service.conf",
-            "--config-dir",
-            folder,
-        ]
         for name in names:
             if name == "api":
                 self._checked(self.run("api_db sync", ours=False))
@@ -95,15 +81,16 @@ class Deployment:
                     "instance_group_member", instance_uuid=uuid, group_id=group["id"]
                 )
 
-    def run(self, line: str, *, ours: bool) -> subprocess.CompletedProcess[str]:
-        """Run what follows ``<service>-manage`` in a job."""
-        name = self.service.name
-        program = (
-            [sys.executable, "-m", "purge.cmd", name]
-            if ours
-            else [self._programs / f"{name}-manage"]
-        )
-        return self._run([*program, *self._options, *shlex.split(line)])
+    def run(
+        self, line: str, *, ours: bool, answer: str = ""
+    ) -> subprocess.CompletedProcess[str]:
+        """Run what follows the service's program in a job; ``answer`` is its input."""
+        arguments = [*self._options, *shlex.split(line)]
+        if ours:
+            program = [sys.executable, "-m", "purge.cmd", self.service.name]
+            return self._run([*program, *arguments], answer)
+        theirs = self._programs / self.service.program
+        return self._run([theirs, *arguments], answer, self.url)
 
     def ask(self, question: str) -> Any:
         """Return what the service's own code answers; see reader.py."""
@@ -128,11 +115,13 @@ class Deployment:
                 stack.enter_context(snapshots.rows_restored(engine))
             yield
 
-    def _run(self, command: list[Any]) -> subprocess.CompletedProcess[str]:
+    def _run(
+        self, command: list[Any], answer: str = "", url: str | None = None
+    ) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
             command,
-            env=installation.environment(),
-            stdin=subprocess.DEVNULL,
+            env=installation.environment(url),
+            input=answer,
             capture_output=True,
             text=True,
         )

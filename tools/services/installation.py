@@ -7,6 +7,7 @@
 Scratch databases are made on the servers in OS_TEST_DBAPI_ADMIN_CONNECTION.
 """
 
+import base64
 import contextlib
 import functools
 import importlib.util
@@ -36,7 +37,8 @@ def virtualenv(service: Service) -> pathlib.Path:
     """Return the service's virtualenv, which is made on first use."""
     home = pathlib.Path(os.environ.get(HOME_VARIABLE) or _DEFAULT_HOME)
     path = home.resolve() / service.name
-    release = f"lib/*/site-packages/{service.name}-{service.version}.dist-info"
+    distribution = (service.distribution or service.name).replace("-", "_")
+    release = f"lib/*/site-packages/{distribution}-{service.version}.dist-info"
     unfinished = path / "unfinished"
     if unfinished.exists() or not any(path.glob(release)):
         print(f"Installing {service.name} {service.version} into {path}", flush=True)
@@ -48,37 +50,58 @@ def virtualenv(service: Service) -> pathlib.Path:
             _run([sys.executable, "-m", "venv", path])
             install = [python, "-m", "pip", "install"]
         unfinished.touch()
-        _run([*install, f"{service.name}=={service.version}", *_DRIVERS])
+        wanted = f"{distribution}=={service.version}"
+        _run([*install, wanted, *service.requirements, *_DRIVERS])
         unfinished.unlink()
     return path
 
 
 @contextlib.contextmanager
-def config_options(service: Service, url: str) -> Iterator[list[str]]:
-    """Give the options that point a service at one database, and at no other."""
+def config_options(
+    service: Service, url: str, **other_urls: str
+) -> Iterator[list[str]]:
+    """Give the options that point a service at one database, and at no other.
+
+    Each further keyword is a section, with the URL of a database of its own.
+    """
+    urls = dict.fromkeys([service.section, *service.other_sections], url) | other_urls
+    # oslo.config would take a single $ for a variable.
+    lines = [f"[{it}]\nconnection = {urls[it].replace('$', '$$')}\n" for it in urls]
     with tempfile.TemporaryDirectory(prefix="purge-service-") as directory:
+        if service.name == "keystone":
+            lines += _fernet_settings(pathlib.Path(directory, "keys"))
         path = pathlib.Path(directory, f"{service.name}.conf")
-        # oslo.config would take a single $ for a variable.
-        path.write_text(f"[{service.section}]\nconnection = {url.replace('$', '$$')}\n")
+        path.write_text("".join(lines))
         # Each option turns off one of the service's searches of /etc.
         yield ["--config-file", str(path), "--config-dir", directory]
 
 
-def environment() -> dict[str, str]:
-    """Return ours, less the OS_* variables that would override a service's file."""
+def _fernet_settings(repository: pathlib.Path) -> list[str]:
+    """Keystone's managers do not start without keys, though nothing here uses one."""
+    repository.mkdir(mode=0o700)
+    (repository / "0").write_bytes(base64.urlsafe_b64encode(os.urandom(32)))
+    sections = "credential", "fernet_receipts", "fernet_tokens"
+    return [f"[{section}]\nkey_repository = {repository}\n" for section in sections]
+
+
+def environment(url: str | None = None) -> dict[str, str]:
+    """Return ours, less the OS_* variables that would override a service's file.
+
+    A URL is passed on for Barbican, which ignores the file's.
+    """
     return {
         key: value
         for key, value in os.environ.items()
         # Without bytecode, each start of a service would compile its libraries.
         if key[:3] != "OS_" and key != "PYTHONDONTWRITEBYTECODE"
-    }
+    } | ({"OS_DATABASE__CONNECTION": url.replace("$", "$$")} if url else {})
 
 
 def manage(service: Service, url: str, *arguments: str) -> None:
-    """Run the service's own ``<name>-manage`` on a database."""
-    program = virtualenv(service) / "bin" / f"{service.name}-manage"
+    """Run the service's own command, such as ``cinder-manage``, on a database."""
+    program = virtualenv(service) / "bin" / service.program
     with config_options(service, url) as options:
-        _run([program, *options, *arguments])
+        _run([program, *options, *arguments], url)
 
 
 def migrate(service: Service, url: str) -> None:
@@ -96,10 +119,10 @@ def migrated_database(
         yield database
 
 
-def _run(command: Sequence[str | pathlib.Path]) -> None:
+def _run(command: Sequence[str | pathlib.Path], url: str | None = None) -> None:
     done = subprocess.run(
         command,
-        env=environment(),
+        env=environment(url),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

@@ -82,19 +82,24 @@ def main(service: str, question: str, *arguments: str) -> None:
 def _answer(service: str, question: str, arguments: tuple[str, ...]) -> Any:
     if question == "models":
         return models(service)
-    set_up(service, arguments)
+    set_up(service, f"{service}-manage", arguments)
     return live(service)
 
 
-def set_up(service: str, arguments: tuple[str, ...]) -> None:
+def set_up(service: str, program: str, arguments: tuple[str, ...]) -> None:
     """Make the service's DB API usable, on the database that its options name."""
     # Importing the service's own command sets the process up as the service needs.
-    metadata.entry_points(group="console_scripts")[f"{service}-manage"].load()
+    metadata.entry_points(group="console_scripts")[program].load()
     if service == "nova":
         config = importlib.import_module("nova.config")
         config.parse_args(["reader", *arguments], init_rpc=False)
-    else:
-        cfg.CONF(list(arguments), project=service)
+        return
+    if service == "keystone":
+        importlib.import_module("keystone.conf").configure()
+    if service in ("mistral", "octavia", "tacker"):
+        # These commands have registered a subcommand, which they would require.
+        cfg.CONF.unregister_opt(cfg.SubCommandOpt("command"))
+    cfg.CONF(list(arguments), project=service)
 
 
 if __name__ == "__main__":

@@ -2,22 +2,21 @@
 
 This runs in the service's virtualenv, which lacks our package. Each service has a
 module with its scenarios, a ``read`` that reads the live resources back, and
-``HELD``: for each table, how many deleted rows a live row rightly holds.
+``HELD``: for each table, how many deleted rows a live row rightly holds. The purge
+and the trim have an age of 0, and ``read`` must give the same after each.
 """
 
 import contextlib
 import functools
+import os
 import uuid
 from collections.abc import Callable, Iterator
 
 import sqlalchemy as sa
-from oslo_config import cfg
-
-from tools.services.catalog import SERVICES
 
 SCENARIOS: list[Callable[[], None]] = []
-#: The rows that were made inside ``to_be_purged``.
-marked: set[str] = set()
+#: Each row that was made inside ``to_be_purged`` or ``to_be_trimmed``, and which.
+marked: dict[str, str] = {}
 
 
 def scenario(function: Callable[[], None]) -> Callable[[], None]:
@@ -25,12 +24,22 @@ def scenario(function: Callable[[], None]) -> Callable[[], None]:
     return function
 
 
-@contextlib.contextmanager
-def to_be_purged() -> Iterator[None]:
+def to_be_purged() -> contextlib.AbstractContextManager[None]:
     """A purge must remove each row that is made in this block, and no other."""
+    return _marking("purge")
+
+
+def to_be_trimmed() -> contextlib.AbstractContextManager[None]:
+    """A purge must leave each row that is made in this block, and a trim remove it."""
+    return _marking("trim")
+
+
+@contextlib.contextmanager
+def _marking(command: str) -> Iterator[None]:
     before = rows()
     yield
-    marked.update(rows() - before)
+    for row in rows() - before:
+        marked.setdefault(row, command)
 
 
 def rows() -> set[str]:
@@ -42,6 +51,11 @@ def rows() -> set[str]:
             for table in tables
             for key in connection.execute(sa.select(*_key(table)))
         }
+
+
+def url() -> str:
+    """Return the database's URL, for a service that does not use ``cfg.CONF``."""
+    return os.environ["OS_DATABASE__CONNECTION"].replace("$$", "$")
 
 
 def new_id() -> str:
@@ -56,7 +70,6 @@ def _key(table: sa.Table) -> list[sa.Column]:
 
 @functools.cache
 def _database() -> tuple[sa.Engine, list[sa.Table]]:
-    options = cfg.CONF[SERVICES[cfg.CONF.project].section]
-    engine, schema = sa.create_engine(options.connection), sa.MetaData()
+    engine, schema = sa.create_engine(url()), sa.MetaData()
     schema.reflect(engine, only=lambda name, _: not name.startswith("shadow_"))
     return engine, list(schema.tables.values())

@@ -13,20 +13,18 @@ from typing import Any
 import sqlalchemy as sa
 
 from tools.services import reader, scenarios
+from tools.services.catalog import SERVICES
 
 
-def play() -> dict[str, dict[str, list[str]]]:
-    """Return the rows of each scenario: those that must go, and those that stay."""
+def play() -> dict[str, dict[str, str | None]]:
+    """Return the rows of each scenario, with the command that must remove each."""
     outcome = {}
     for scenario in scenarios.SCENARIOS:
         before = scenarios.rows()
         scenarios.marked.clear()
         scenario()
         made = scenarios.rows() - before
-        outcome[scenario.__name__] = {
-            "go": sorted(made & scenarios.marked),
-            "stay": sorted(made - scenarios.marked),
-        }
+        outcome[scenario.__name__] = {row: scenarios.marked.get(row) for row in made}
     return outcome
 
 
@@ -54,7 +52,7 @@ def main(service: str, action: str, *arguments: str) -> None:
     # The service may print or log, and standard output is our channel.
     with open(os.dup(1), "w") as channel:
         os.dup2(2, 1)
-        reader.set_up(service, arguments)
+        reader.set_up(service, SERVICES[service].program, arguments)
         module = importlib.import_module(f"{scenarios.__name__}.{service}")
         answer = {
             "scenarios": play() if action == "play" else {},
