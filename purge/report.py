@@ -48,7 +48,7 @@ class TableReport:
     repairable: int = 0
     #: Flagged rows that stay because they have no deletion date.
     undated: int = 0
-    #: Expired rows that stay by a KEEP_ROWS rule of the profile.
+    #: Expired rows that stay by a rule of the profile, such as KEEP_ROWS.
     kept: int = 0
     #: Rows that were pointed at a new parent, by a ``reparent`` link.
     reparented: int = 0
@@ -78,6 +78,8 @@ class Report(BaseReport):
     dry_run: bool = False
     #: Whether the rows were moved into shadow tables.
     archive: bool = False
+    #: Whether the rows were history, and not soft-deleted.
+    trim: bool = False
     #: The folder into which the rows were exported, if any.
     export: str | None = None
     #: Whether the counts are only upper bounds: a dry run under ``max_rows``.

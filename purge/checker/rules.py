@@ -9,6 +9,7 @@ from purge.checker.findings import WARNINGS, Finding, Result, Rule
 from purge.profiles.definition import Profile, matches
 from purge.schema import ordering
 from purge.schema.graph import Graph
+from purge.schema.policy import fault_of
 
 _REMOVE = "correct or remove it, or set SPANS_RELEASES if another release has it"
 
@@ -133,7 +134,9 @@ def _where_to_list(graph: Graph, name: str) -> str:
     parents = {link.parent for link in graph.links_from(name)}
     first = next((parent for parent in graph.listed if parent in parents), None)
     place = "PURGE_TABLE_LIST" + (f" before {first}" if first else "")
-    if graph.policies[name].has_mark:
+    policy = graph.policies[name]
+    is_shared = any(link.is_shared for link in graph.links_to(name))
+    if policy.has_mark or policy.history or is_shared:
         return f"add it to {place}, or to EXEMPT_TABLES with a reason"
     if first:
         return (
@@ -221,6 +224,22 @@ def stale_settings(graph: Graph) -> Iterator[Finding]:
             )
 
 
+def stale_rules(graph: Graph) -> Iterator[Finding]:
+    profile = graph.profile
+    settings = [("EXPIRY_RULES", rule) for rule in profile.expiry_rules]
+    settings += [("HISTORY_RULES", rule) for rule in profile.history_rules]
+    for setting, rule in settings:
+        table = graph.tables.get(rule.table)
+        fault = fault_of(table, rule) if table else "the schema has no such table"
+        if fault and not profile.spans_releases:
+            message = f"{setting} has a rule for {rule}, but {fault}"
+            yield Finding(Rule.STALE_SETTING, rule.table, message, _REMOVE)
+        elif table and profile.exemption(rule.table) is not None:
+            message = f"{setting} has a rule for {rule}, but its table is exempt"
+            remedy = "move the table to PURGE_TABLE_LIST, or remove the rule"
+            yield Finding(Rule.STALE_SETTING, rule.table, message, remedy)
+
+
 def unusable_links(graph: Graph) -> Iterator[Finding]:
     for link, objection in graph.demoted.items():
         yield Finding(
@@ -269,6 +288,7 @@ _CHECKS = (
     stale_links,
     stale_exemptions,
     stale_settings,
+    stale_rules,
     unusable_links,
     schema_rules.unreadable_flags,
     schema_rules.unsafe_tables,

@@ -6,13 +6,23 @@ from purge.checker import scope
 from purge.checker.findings import Finding, Rule
 from purge.schema import capacity
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import fault_of
 from purge.schema.tables import SHADOW_PREFIX
 
 
 def unreadable_flags(graph: Graph) -> Iterator[Finding]:
     for name in scope.to_be_listed(graph):
         policy = graph.policies[name]
-        if policy.has_mark and not policy.is_readable:
+        declared = [rule for rule in graph.profile.expiry_rules if rule.table == name]
+        if declared and not policy.is_readable:
+            yield Finding(
+                Rule.UNREADABLE_FLAG,
+                name,
+                f"{fault_of(policy.table, declared[0])}, so every row counts as live",
+                "correct its rule in EXPIRY_RULES",
+                columns=declared[0].columns,
+            )
+        elif policy.has_mark and not policy.is_readable:
             flag = policy.flag_column
             type_ = capacity.describe(policy.table.columns[flag])
             yield Finding(

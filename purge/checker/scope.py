@@ -10,7 +10,7 @@ from purge.db.connection.session import Session
 from purge.profiles import loading
 from purge.schema import discovery, ordering
 from purge.schema.graph import Graph, Link
-from purge.schema.tables import SHADOW_PREFIX, Table
+from purge.schema.tables import SHADOW_PREFIX, Schema, Table
 
 _KEYS = {"id": ("id", "uuid"), "uuid": ("uuid", "id")}
 
@@ -28,9 +28,13 @@ def read_graph(
     :raises DatabaseError: If the database fails.
     """
     chosen = None if profile is None else loading.load_profile(profile)
+    return discovery.graph_of(read_schema(engine), chosen)
+
+
+def read_schema(engine: sa.Engine) -> Schema:
     dialect = dialects.for_url(engine.url)
     with Session(engine, dialect) as session:
-        return discovery.graph_of(session.read(dialect.read_schema), chosen)
+        return session.read(dialect.read_schema)
 
 
 def is_shadow(name: str) -> bool:
@@ -56,16 +60,8 @@ def to_be_listed(graph: Graph) -> list[str]:
 
 
 def purgeable(graph: Graph) -> set[str]:
-    """Return the tables that can lose rows, on their own account or as parts."""
-    names = set(to_be_listed(graph))
-    return ordering.reachable(
-        [name for name in names if graph.policies[name].can_expire],
-        [
-            (link.parent, link.child)
-            for link in graph.links
-            if link.is_part and link.child in names
-        ],
-    )
+    """Return the tables that can lose rows, on their own account or with others."""
+    return graph.losing_rows(to_be_listed(graph))
 
 
 def orderable_edges(graph: Graph) -> list[ordering.Edge]:

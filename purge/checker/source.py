@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from purge.checker import scope
-from purge.profiles.definition import LinkRule
+from purge.profiles.definition import ExpiryRule, LinkRule
 from purge.schema import derivation, ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import SHADOW_PREFIX, Schema
@@ -62,7 +62,7 @@ def first_profile(schema: Schema) -> str:
     return "\n".join(
         [
             '"""A purge profile, written from the schema. Review it before use."""\n',
-            "from purge.profiles import holds, part  # noqa: F401\n",
+            "from purge.profiles import expires, holds, part  # noqa: F401\n",
             "# Children before their parents.",
             _block("PURGE_TABLE_LIST = [", [f"{_literal(n)}," for n in tables], "]"),
             "# Never purged. An unflagged table that has an owner belongs in the list.",
@@ -72,8 +72,33 @@ def first_profile(schema: Schema) -> str:
                 "}",
             ),
             _block("LINKS = [", [*links, *holding, *guesses], "]"),
+            *_suggested_rules(schema, any_status=not tables),
         ]
     )
+
+
+def _suggested_rules(schema: Schema, *, any_status: bool) -> list[str]:
+    lines = [
+        f"# {_expires(rule)},"
+        for table in schema.values()
+        for rule in derivation.likely_rules(table, any_status=any_status)
+    ]
+    advice = (
+        "# These columns may mark deleted rows. Check each in the service's source,\n"
+        "# since a wrong rule deletes live rows. If live rows have a date too, add\n"
+        "# live_date=. Move the table of each rule that you enable into the list."
+    )
+    return [advice, _block("EXPIRY_RULES = [", lines, "]")] if lines else []
+
+
+def _expires(rule: ExpiryRule) -> str:
+    arguments = [_literal(str(rule))]
+    if rule.flag:
+        arguments.append(f"flag={_literal(rule.flag)}")
+    for name, values in rule.where.items():
+        listed = ", ".join(_literal(str(value)) for value in values)
+        arguments.append(f"where={{{_literal(name)}: [{listed}]}}")
+    return f"expires({', '.join(arguments)})"
 
 
 def _block(opening: str, lines: list[str], closing: str) -> str:

@@ -26,13 +26,15 @@ def register(commands: options.Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from purge import checker
+    from purge.checker import scope
     from purge.schema import derivation
 
     with running.opened(args) as engine:
+        # A schema that a purge refuses needs a first profile most.
+        if args.format == "profile" and (schema := scope.read_schema(engine)):
+            print(checker.first_profile(schema), end="")
+            return 0
         graph = checker.read_graph(engine, args.profile)
-    if args.format == "profile":
-        print(checker.first_profile(graph.tables), end="")
-        return 0
 
     result = checker.check(graph)
     derived = graph.profile.name == derivation.DERIVED

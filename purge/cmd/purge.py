@@ -1,4 +1,4 @@
-"""``db purge``, ``db archive`` and ``db purge-shadow``."""
+"""``db purge``, ``db trim``, ``db archive`` and ``db purge-shadow``."""
 
 import argparse
 import functools
@@ -22,6 +22,13 @@ A row that something still refers to is held, and stays. The service can keep ru
 
 {PERMANENT}"""
 
+_TRIM = f"""\
+Delete the history that is age_in_days old or older, such as Nova's faults and Mistral's
+finished executions. Nothing flags these rows, and users can see them until they are
+deleted. The service can keep running.
+
+{PERMANENT}"""
+
 _ARCHIVE = """\
 Move the rows that 'db purge' would delete into the shadow_<table> tables, from which
 'db restore' can bring them back. The service can keep running.
@@ -41,6 +48,7 @@ def register(commands: options.Commands) -> None:
     for name, run, help_, description in (
         ("purge", _delete, "delete soft-deleted rows permanently", _PURGE),
         ("archive", _delete, "move them into shadow tables instead", _ARCHIVE),
+        ("trim", _delete, "delete old history that nothing ever flags", _TRIM),
         ("purge-shadow", _purge_shadow, "delete archived rows for good", _PURGE_SHADOW),
     ):
         parser = options.add_command(commands, name, run, help_, description)
@@ -63,7 +71,7 @@ def register(commands: options.Commands) -> None:
         targets.add_all_cells(parser)
         options.add_format(parser)
         options.add_pacing(parser)
-        parser.set_defaults(archive=name == "archive")
+        parser.set_defaults(archive=name == "archive", trim=name == "trim")
 
 
 def _add_selection(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +80,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         action="append",
         dest="tables",
         metavar="T",
-        help="only this table's rows, their parts and their expired descendants",
+        help="only this table's rows, and what is deleted with them",
     )
     parser.add_argument(
         "--where",
@@ -100,13 +108,13 @@ def _delete(args: argparse.Namespace) -> int:
         return jobs.delete_rows(
             context,
             Request(cutoff, args.max_rows, **keywords),
-            Selection(args.tables, where),
+            Selection(args.tables, where, history=args.trim),
             archive=args.archive,
             export=_export_folder(args.export, target),
-            cloud=target.cloud,
+            cloud=None if args.trim else target.cloud,
         )
 
-    return _run(args, job, with_api=True)
+    return _run(args, job, with_api=not args.trim)
 
 
 def _purge_shadow(args: argparse.Namespace) -> int:

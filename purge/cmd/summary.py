@@ -79,6 +79,8 @@ def _row(name: str, table: TableReport) -> list[str]:
 
 
 def _verb(report: Report) -> str:
+    if report.trim:
+        return "would trim" if report.dry_run else "trimmed"
     verb = "archive" if report.archive else "purge"
     return f"would {verb}" if report.dry_run else f"{verb}d"
 
@@ -86,8 +88,9 @@ def _verb(report: Report) -> str:
 def headline(report: Report) -> str:
     verb = f"Dry run: {_verb(report)}" if report.dry_run else _verb(report).capitalize()
     bound = "at most " if report.upper_bound else ""
+    dated = "of history dated" if report.trim else "deleted"
     return (
-        f"{verb} {bound}{plural(report.total, 'row')} deleted up to"
+        f"{verb} {bound}{plural(report.total, 'row')} {dated} up to"
         f" {report.cutoff:%Y-%m-%d %H:%M:%S} UTC"
         f" (profile {report.profile}, {report.seconds:.1f} s)."
     )

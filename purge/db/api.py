@@ -34,6 +34,7 @@ __all__ = [
     "restore_export",
     "soft_delete",
     "status",
+    "trim_history",
     "undelete",
 ]
 
@@ -147,6 +148,42 @@ def archive_deleted_rows(
     :raises InvalidInput: Also if there are no shadow tables, or one would lose data.
     """
     return purge_deleted_rows(**locals(), archive=True)
+
+
+def trim_history(
+    context: Any,
+    age_in_days: float,
+    max_rows: int | None = None,
+    *,
+    engine: sa.Engine | None = None,
+    profile: ProfileSource | None = None,
+    dry_run: bool = False,
+    tables: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    export: str | os.PathLike[str] | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
+) -> Report:
+    """Delete, for good, old rows that the profile declares as history.
+
+    Nothing flags these rows, and users can see them until they are deleted. The
+    arguments, the result and the errors are those of ``purge_deleted_rows``.
+
+    :param age_in_days: How old a row must be.
+    :raises InvalidInput: Also if the profile declares no history.
+    """
+    request, selection = Request.of(locals()), Selection(tables, where, history=True)
+    return jobs.delete_rows(context, request, selection, export=export)
 
 
 def purge_shadow_rows(

@@ -14,9 +14,9 @@ import sqlalchemy as sa
 from purge.db.dialects.base import Dialect, Query
 from purge.db.plan import Plan
 from purge.db.sql import TableRef
-from purge.profiles.definition import KeepRule
+from purge.profiles.definition import ExpiryRule, KeepRule
 from purge.schema.graph import Link
-from purge.schema.predicates import Condition, matches, unless
+from purge.schema.predicates import Condition, Expression, matches, unless
 
 #: Returns a condition for rows that must stay, or ``sa.false()`` for a whole table.
 KeepCondition = Callable[[TableRef], Condition]
@@ -55,11 +55,15 @@ class Conditions:
 
     def expired(self, rows: TableRef) -> Condition:
         """Match the rows that were deleted by the cutoff, and that no rule keeps."""
+        if rows.policy.only_with_owner and not self._plan.selection.force:
+            return sa.false()
         needed = map(unless, self._needed(rows))
         return sa.and_(self.past_cutoff(rows), self._not_kept(rows), *needed)
 
     def kept(self, rows: TableRef) -> Condition:
-        """Match the rows that would be expired, but for KEEP_ROWS or KEEP_WHILE."""
+        """Match the rows that would be expired, but for a rule that keeps them."""
+        if rows.policy.only_with_owner:
+            return self.past_cutoff(rows)
         reasons = [*rows.policy.kept_by_value(rows), *self._needed(rows)]
         return self.past_cutoff(rows) & sa.or_(*reasons) if reasons else sa.false()
 
@@ -112,7 +116,7 @@ class Conditions:
     def live_part(self, link: Link, rows: TableRef) -> Condition:
         """Match the parts that hold their owner only for want of a repair."""
         policy = rows.policy
-        can_be_marked = policy.is_readable and not rows.table.update_hazards
+        can_be_marked = policy.is_writable and not rows.table.update_hazards
         if link.never_flagged or not (self._plan.cascades(link) and can_be_marked):
             return sa.false()
         unmarked = unless(policy.is_deleted(rows) | policy.is_in_use(rows))
@@ -126,6 +130,8 @@ class Conditions:
         """
         if rows.name not in self._plan.purgeable:
             return sa.false()
+        if self._plan.is_shared(rows.name):
+            return self._not_kept(rows)
         links = self._plan.graph.links_from(rows.name)
         return sa.or_(self.expired(rows), *(self.may_cascade(k, rows) for k in links))
 
@@ -160,9 +166,30 @@ class Conditions:
         )
 
     def _needed(self, rows: TableRef) -> Iterator[Condition]:
-        for rule in rows.policy.keep_rules if self._obeys_keep_rules else ():
+        if not self._obeys_keep_rules:
+            return
+        for rule in rows.policy.keep_rules:
             needing = self._needing(rule, rows).correlate(rows.sql)
             yield sa.and_(*matches(rows.sql, rule.where), needing.exists())
+        for expiry in rows.policy.rules:
+            if expiry.keep_newest_of:
+                yield self._is_newest(expiry, rows)
+
+    def _is_newest(self, rule: ExpiryRule, rows: TableRef) -> Condition:
+        """Match each owner's newest row. Only serial numbers settle a tie."""
+        other, key = rows.alias(), rows.table.key
+        ours, theirs = (_first_set(it.columns(rule.dates)) for it in (rows, other))
+        newer = theirs > ours
+        if len(key) == 1 and isinstance(rows.sql.c[key[0]].type, sa.Integer):
+            newer |= (theirs == ours) & (other.sql.c[key[0]] > rows.sql.c[key[0]])
+        # Users do not see a flagged row, so it cannot stand in for a live one.
+        flags = self._plan.graph.policies[rows.name]
+        is_seen = flags.is_live(other) | flags.is_deleted(rows)
+        owner = rows.columns(rule.keep_newest_of)
+        same = (column == other.sql.c[column.name] for column in owner)
+        found = sa.exists().select_from(other.sql).correlate_except(other.sql)
+        has_owner = (column.is_not(None) for column in owner)
+        return sa.and_(*has_owner, ~found.where(*same, newer, is_seen))
 
     def _needing(self, rule: KeepRule, rows: TableRef) -> Query:
         """Select the rows at the end of a KEEP_WHILE rule's joins."""
@@ -201,3 +228,7 @@ class Scope:
 
     def alias(self, name: str) -> TableRef:
         return self.table(name).alias()
+
+
+def _first_set(columns: list[Expression]) -> Expression:
+    return sa.func.coalesce(*columns) if columns[1:] else columns[0]

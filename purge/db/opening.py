@@ -80,6 +80,6 @@ def with_every_table(scope: Scope) -> Scope:
     """Return the scope of a purge that names the on-request tables too."""
     graph = scope.plan.graph
     safe = (name for name in graph.listed if name not in graph.unsafe)
-    names = [name for name in safe if graph.policies[name].is_readable]
+    names = [name for name in safe if graph.policies[name].stands_alone]
     plan = Plan(graph, Selection(names or None))
     return Scope.of(plan, scope.dialect, scope.conditions.cutoff)

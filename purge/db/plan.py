@@ -1,5 +1,6 @@
 """Which tables and links a run uses, and in which order. There is no SQL and no I/O."""
 
+import dataclasses
 from collections.abc import Collection, Iterable, Iterator
 
 from purge.db import arguments
@@ -21,13 +22,15 @@ class Plan:
         :raises InvalidInput: If the selection names what the graph lacks.
         """
         self.graph = graph
-        self.selection = selection
         self.tables = graph.tables
         self.policies = graph.policies | {
             name: graph.policies[name].by_dates(dates)
             for name, dates in selection.dated_by.items()
             if name in graph.policies
         }
+        if selection.history:
+            selection = self._select_history(selection)
+        self.selection = selection
         named = selection.tables or ()
         for name in named:
             self._require_purgeable(name)
@@ -62,6 +65,11 @@ class Plan:
         """Tell whether even a part that is not marked deleted follows its owner."""
         return link.never_flagged or not self.policies[link.child].has_mark
 
+    def shared_links(self, table: str) -> list[Link]:
+        """Return the links by which a table's rows may be a shared row's last."""
+        links = self.graph.links_from(table)
+        return [k for k in links if k.is_shared and k.parent in self._group_of]
+
     def is_cyclic(self, link: Link) -> bool:
         return link.parent in self._group_of.get(link.child, ())
 
@@ -79,6 +87,13 @@ class Plan:
     def is_leaf(self, table: str) -> bool:
         """Tell whether nothing can refer to a table's rows."""
         return not self._links_to[table]
+
+    def is_shared(self, table: str) -> bool:
+        return any(link.is_shared for link in self._links_to[table])
+
+    def weight(self, table: str) -> int:
+        """Return the most rows that one row amounts to, with its shared rows."""
+        return 1 + sum(self.weight(link.parent) for link in self.shared_links(table))
 
     def paths_below(self, table: str, avoiding: Collection[str] = ()) -> Iterator[Path]:
         """Yield the way to each part of a table, and to whatever refers to one."""
@@ -145,6 +160,27 @@ class Plan:
 
     # The selection
 
+    def _select_history(self, selection: Selection) -> Selection:
+        """Put the tables of a trim under their history rules, and name them."""
+        graph = self.graph
+        known = [name for name in graph.listed if graph.policies[name].history]
+        if not known:
+            raise InvalidInput(
+                f"profile {graph.profile.name!r} declares no history in this database;"
+                " use 'db purge' for soft-deleted rows, or add HISTORY_RULES"
+            )
+        usual = [
+            n for n in known if n not in {*graph.unsafe, *graph.profile.on_request}
+        ]
+        # With no usual table, naming them all has each refused with its reason.
+        names = selection.tables or usual or [n for n in known if n in graph.unsafe]
+        if not names or not set(names) <= set(known):
+            raise InvalidInput(
+                f"only history can be trimmed; name one of {', '.join(known)}"
+            )
+        self.policies |= {name: self.policies[name].by_history() for name in names}
+        return dataclasses.replace(selection, tables=names, parts_only=True)
+
     def _require_purgeable(self, name: str) -> None:
         profile = self.graph.profile
         if name not in self.tables:
@@ -158,15 +194,21 @@ class Plan:
             )
         if hazard := self.graph.unsafe.get(name):
             raise InvalidInput(f"table {name} is not safe to purge: {hazard}")
-        if not self.policies[name].is_readable and not self.selection.force:
+        policy = self.policies[name]
+        if self.selection.force or policy.stands_alone:
+            return
+        if policy.history:
             raise InvalidInput(
-                f"rows of table {name!r} have no deleted flag and go only with their"
-                " owner; name the owner's table"
+                f"table {name!r} holds history, which no purge deletes; use 'db trim'"
             )
+        raise InvalidInput(
+            f"rows of table {name!r} have no deleted flag and go only with their"
+            " owner; name the owner's table"
+        )
 
     def _selected(self) -> dict[str, Filter]:
         named, where = self.selection.tables or (), self.selection.where or {}
-        marked = [name for name in self.purgeable if self.policies[name].is_readable]
+        marked = [name for name in self.purgeable if self.policies[name].stands_alone]
         names = named or [n for n in marked if self.tables[n].has_columns((*where,))]
         for name in named:
             self._require_columns(f"table {name!r} has no", [name], where)

@@ -87,6 +87,8 @@ class Selection:
     force: bool = False
     #: Tables whose rows expire whatever their flags say, by the first of these dates.
     dated_by: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    #: Whether to delete the tables' history, and no soft-deleted row but its parts.
+    history: bool = False
 
     def __post_init__(self) -> None:
         arguments.table_names(self.tables)

@@ -52,11 +52,13 @@ class ExpiryRule:
     only_with_owner: bool = False
     #: For history, the columns that name the owner whose newest row stays.
     keep_newest_of: tuple[str, ...] = ()
+    #: Whether every row counts as deleted, even one that has no date.
+    every_row: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
         flag = [self.flag] if self.flag else []
-        return *self.dates, *flag, *self.where, *self.keep_newest_of
+        return *flag, *self.dates, *self.where, *self.keep_newest_of
 
     def __str__(self) -> str:
         return f"{self.table}.{','.join(self.dates)}"
@@ -211,7 +213,7 @@ def expires(
     :param flag: A column that must be set, and is read as ``deleted`` would be.
     :param where: For each column, the values of which a deleted row has one. None
         matches NULL. With neither this nor a flag, a date that has passed is enough.
-    :param live_date: A row with this date, or an earlier one, is live.
+    :param live_date: A date long ago that live rows have in place of NULL.
     :param only_with_owner: Whether the rows are parts that are never deleted on their
         own account. A recent one then holds its owner, and an old one goes with it.
     :returns: An entry for a profile's EXPIRY_RULES.

@@ -1,6 +1,6 @@
 """Nova's cell databases. Its API database flags nothing and has no profile."""
 
-from purge.profiles import holds, part
+from purge.profiles import history, holds, part
 from purge.profiles.definition import NOT_NULL, Join, KeepRule
 
 SIGNATURES = [["instances", "instance_system_metadata", "compute_nodes"]]
@@ -123,6 +123,13 @@ LINKS = [
     ),
     holds("security_group_rules.group_id", "security_groups.id"),
     holds("security_group_rules.parent_group_id", "security_groups.id"),
+]
+
+# The API shows an instance's newest fault, and events are added to its newest action.
+HISTORY_RULES = [
+    history("instance_faults.created_at", keep_newest_of="instance_uuid"),
+    history("instance_actions.created_at", keep_newest_of="instance_uuid"),
+    history("task_log.updated_at,created_at"),
 ]
 
 PARTS_IN_USE = {

@@ -7,7 +7,11 @@ from purge.profiles import loading
 from purge.profiles.definition import Profile
 from purge.schema import derivation, preflight
 from purge.schema.graph import Graph
+from purge.schema.policy import fault_of
 from purge.schema.tables import Schema
+
+_SUGGESTS = "'db check --format profile' suggests the lines for a profile"
+_MOST_NAMED = 3
 
 
 def graph_of(schema: Schema, profile: Profile | None) -> Graph:
@@ -21,17 +25,40 @@ def graph_of(schema: Schema, profile: Profile | None) -> Graph:
         loading.verify(profile, schema)
     found = profile or loading.recognise(schema) or derivation.derive_profile(schema)
     graph = Graph(schema, found)
-    if not any(policy.has_mark for policy in graph.policies.values()):
-        raise InvalidInput(
-            "the database has no soft-delete table (none has a 'deleted' column);"
-            " check that the connection is to the service's main database"
-        )
-    if not any(graph.policies[name].has_mark for name in graph.listed):
+    marked = {name for name, it in graph.policies.items() if it.has_mark or it.history}
+    if not marked:
+        raise InvalidInput(f"the database has no soft-delete table: {_why_none(graph)}")
+    if marked.isdisjoint(graph.listed):
         raise InvalidInput(
             f"profile {found.name!r} lists none of this database's soft-delete tables;"
             " check the profile and the connection"
         )
     return graph
+
+
+def _why_none(graph: Graph) -> str:
+    if "cell_mappings" in graph.tables:
+        return "it is Nova's API database; name a cell's, or use --all-cells"
+    if marks := _likely_marks(graph):
+        return f"none has a 'deleted' column, though {marks}"
+    return (
+        "nothing in it is ever soft-deleted, as in Ironic or Neutron, so there is"
+        f" nothing to purge; if a status marks its deleted rows, {_SUGGESTS}"
+    )
+
+
+def _likely_marks(graph: Graph) -> str | None:
+    """Name the columns that look like marks of deletion, and say what to do."""
+    columns = [
+        f"{rule.table}.{rule.flag or next(iter(rule.where), rule.dates[0])}"
+        for table in graph.tables.values()
+        for rule in derivation.likely_rules(table)
+    ]
+    if not columns:
+        return None
+    rest = len(columns) - _MOST_NAMED
+    named = ", ".join(columns[:_MOST_NAMED]) + (f" and {rest} more" * (rest > 0))
+    return f"{named} may mark deleted rows, which is never guessed; {_SUGGESTS}"
 
 
 def unsafe_warnings(graph: Graph) -> Iterator[str]:
@@ -51,6 +78,8 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             "no profile knows this schema: the table list is derived from its foreign"
             " keys, and references that have none are not seen"
         )
+        if marks := _likely_marks(graph):
+            yield marks
         for name, policy in graph.policies.items():
             cascades = any(it.on_delete == "CASCADE" for it in graph.links_from(name))
             if cascades and (marks := policy.other_marks):
@@ -67,11 +96,13 @@ def warnings_for(graph: Graph) -> Iterator[str]:
         )
     for name in graph.listed:
         policy = graph.policies[name]
+        declared = [rule for rule in profile.expiry_rules if rule.table == name]
         if policy.has_mark and not policy.is_readable:
-            column = f"{name}.{policy.flag_column}"
-            yield f"{column} has an unreadable type: all rows count as live"
+            cause = f"{name}.{policy.flag_column} has an unreadable type"
+            cause = (declared and fault_of(policy.table, declared[0])) or cause
+            yield f"{cause}: all rows count as live"
         if any(k.is_part and not k.never_flagged for k in graph.links_from(name)):
-            for hazard in policy.table.update_hazards if policy.is_readable else ():
+            for hazard in policy.table.update_hazards if policy.is_writable else ():
                 yield f"no repair flags a row of {name}: {hazard}"
     for link, objection in graph.demoted.items():
         yield f"{link} holds, though declared {link.kind.value}: {objection}"
@@ -84,6 +115,10 @@ def _mismatches(graph: Graph) -> Iterator[str]:
     for rule in graph.profile.links:
         if not graph.has(rule):
             yield f"the profile's link {rule} is not in this schema, and is ignored"
+    for expiry in *graph.profile.expiry_rules, *graph.profile.history_rules:
+        table = graph.tables.get(expiry.table)
+        if fault := fault_of(table, expiry) if table else "there is no such table":
+            yield f"the profile's rule for {expiry} is ignored: {fault}"
     for name, columns in graph.profile.keep.items():
         for column in columns:
             if name not in graph.tables or column not in graph.tables[name].columns:

@@ -1,7 +1,7 @@
 """A schema as one profile sees it: its tables, and the links between them."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.schema import ordering, preflight
@@ -31,6 +31,11 @@ class Link:
     def reparents(self) -> bool:
         """Whether the referring row is pointed elsewhere, and so holds nothing."""
         return self.kind is Kind.REPARENT
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the row referred to is deleted with its last referrer."""
+        return self.kind is Kind.SHARED
 
     @property
     def on_delete(self) -> str | None:
@@ -78,7 +83,10 @@ class Graph:
         }
         self.keep_rules = [r for it in self.policies.values() for r in it.keep_rules]
         self.demoted: dict[Link, str] = {}
-        self.links = tuple(map(self._honoured, self._merged_links()))
+        self.links = tuple(self._merged_links())
+        # A link that is demoted may leave another without its grounds.
+        while self.links != (honoured := tuple(map(self._honoured, self.links))):
+            self.links = honoured
         #: The listed tables from which no row may be deleted, each with the reason.
         self.unsafe: dict[str, Hazard] = preflight.unsafe_tables(self)
 
@@ -96,6 +104,20 @@ class Graph:
                 (rule.child, rule.columns),
                 (rule.parent, rule.parent_columns),
             )
+        )
+
+    def losing_rows(self, names: Collection[str]) -> set[str]:
+        """Return those of some tables from which a purge or a trim can delete rows."""
+        policies = {name: self.policies[name] for name in names}
+        follows = [(it.parent, it.child) for it in self.links if it.is_part]
+        follows += [(it.child, it.parent) for it in self.links if it.is_shared]
+        return ordering.reachable(
+            (
+                name
+                for name, it in policies.items()
+                if it.history or (it.can_expire and it.stands_alone)
+            ),
+            [(first, then) for first, then in follows if then in names],
         )
 
     def groups(self) -> list[list[str]]:
@@ -135,6 +157,8 @@ class Graph:
             return None
         if not self.tables[link.parent].is_unique(link.parent_columns):
             return f"no unique key of {link.parent} says which row is meant"
+        if link.is_shared:
+            return self._objection_to_sharing(link.parent)
         if not link.reparents:
             return None
         child = self.tables[link.child]
@@ -142,6 +166,22 @@ class Graph:
             return f"{link.child} is not safe to change ({hazard.cause})"
         if not all(child.columns[name].nullable for name in link.columns):
             return "it cannot be set to NULL"
+        return None
+
+    def _objection_to_sharing(self, name: str) -> str | None:
+        """A shared row's fate must rest on its referrers, and decide no other's."""
+        policy = self.policies[name]
+        if policy.has_mark or policy.history or not policy.table.key:
+            return f"{name} needs a key, and no rule of its own for deletion"
+        if any(link.is_part or link.reparents for link in self.links_to(name)):
+            return f"{name} has parts, or children to reparent"
+        for link in self.links_from(name):
+            if link.parent in self.listed and not link.is_shared:
+                return f"{name} refers to {link.parent}, which is listed but not shared"
+        shared = [(link.child, link.parent) for link in self.links if link.is_shared]
+        above = (parent for child, parent in shared if child == name)
+        if name in ordering.reachable(above, shared):
+            return f"{name} is in a cycle of shared tables"
         return None
 
 

@@ -1,21 +1,23 @@
 """How a table marks, dates and keeps deleted rows. The engine asks only here.
 
 By oslo.db's convention, a row is deleted when its ``deleted`` column is set, and
-``deleted_at`` says when. To support another way of marking deletion, add a profile
-setting, read it in ``TablePolicy.of``, and answer for it in the methods here.
+``deleted_at`` says when. A profile's EXPIRY_RULES for a table take the place of that.
 """
 
 import collections
+import contextlib
 import dataclasses
 import datetime
 import enum
 import functools
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, Self
 
 import sqlalchemy as sa
 
-from purge.profiles.definition import KeepRule, Profile
+from purge.exception import InvalidInput
+from purge.profiles.definition import NOT_NULL, ExpiryRule, KeepRule, Profile
 from purge.schema import columns
 from purge.schema.predicates import Condition, Expression, Filter, matches, unless
 from purge.schema.tables import Columns, Table
@@ -32,6 +34,8 @@ _OTHER_MARK = re.compile(
     re.IGNORECASE,
 )
 _SAMPLE_ROWS = 100
+# A live date may have been shifted by a time zone.
+_A_DAY = datetime.timedelta(days=1)
 
 
 class Flag(enum.Enum):
@@ -68,12 +72,17 @@ class Rows(Protocol):
 @dataclasses.dataclass(frozen=True, eq=False)
 class TablePolicy:
     table: Table
-    flag: Flag
+    #: The ways in which a row is deleted, as far as this table's columns serve them.
+    rules: tuple[ExpiryRule, ...] = ()
+    #: Whether the table marks deleted rows, even in a way that cannot be read.
+    has_mark: bool = False
+    #: Whether its deleted rows can be told from its live ones.
+    is_readable: bool = False
+    #: The columns of the mark that a soft delete writes. The table may lack them.
     flag_column: str = FLAG_COLUMN
-    #: The column into which a deletion writes its date. The table may lack it.
     date_column: str = _DATE_COLUMN
-    #: If set, every row counts as deleted, at the first of these dates that it has.
-    dated_by: Columns | None = None
+    #: The rules by which a trim deletes rows.
+    history: tuple[ExpiryRule, ...] = ()
     #: The profile's KEEP_ROWS, KEEP_WHILE and PARTS_IN_USE for this table.
     keep_rows: Filter = dataclasses.field(default_factory=dict)
     keep_rules: tuple[KeepRule, ...] = ()
@@ -90,9 +99,10 @@ class TablePolicy:
 
         Settings for columns that this release lacks are left out.
         """
-        policy = cls(table, _flag_of(table))
-        if profile is None:
-            return policy
+        profile = profile or Profile("", ())
+        declared = [it for it in profile.expiry_rules if it.table == table.name]
+        first = next(iter(declared), ExpiryRule("", (_DATE_COLUMN,)))
+        rules = _usable(table, declared) if declared else _convention(table)
         keep_rows, in_use = (
             {
                 n: it
@@ -101,36 +111,65 @@ class TablePolicy:
             }
             for setting in (profile.keep, profile.in_use)
         )
-        rules = keep_rules if policy.can_expire else ()
-        return dataclasses.replace(
-            policy, keep_rows=keep_rows, keep_rules=rules, in_use=in_use
+        return cls(
+            table,
+            rules,
+            has_mark=bool(declared) or FLAG_COLUMN in table.columns,
+            is_readable=bool(rules),
+            flag_column=first.flag or FLAG_COLUMN,
+            date_column=first.dates[0],
+            history=_usable(table, profile.history_rules),
+            keep_rows=keep_rows,
+            keep_rules=keep_rules if any(rule.dates for rule in rules) else (),
+            in_use=in_use,
         )
 
     def by_dates(self, dates: Columns) -> Self:
         """Return a policy by which rows expire on their dates, whatever their flags."""
-        return dataclasses.replace(self, dated_by=tuple(filter(self._is_date, dates)))
+        rule = ExpiryRule(self.table.name, _dates(self.table, dates), every_row=True)
+        return dataclasses.replace(self, rules=(rule,))
+
+    def by_history(self) -> Self:
+        """Return the policy of a trim, by which the table's history expires."""
+        return dataclasses.replace(self, rules=self.history, is_readable=True)
 
     # What the table has
 
-    @property
-    def has_mark(self) -> bool:
-        """Whether the table marks deleted rows, even in a way that cannot be read."""
-        return self.flag is not Flag.ABSENT
-
-    @property
-    def is_readable(self) -> bool:
-        """Whether its deleted rows can be told from its live ones."""
-        return self.flag not in (Flag.ABSENT, Flag.UNREADABLE)
+    @functools.cached_property
+    def flag(self) -> Flag:
+        return flag_of(self.table, self.flag_column)
 
     @functools.cached_property
     def dates(self) -> Columns:
-        """The columns that date a deletion. The first that has a value counts."""
-        usual = tuple(filter(self._is_date, [self.date_column]))
-        return usual if self.dated_by is None else self.dated_by
+        """The columns that date a deletion."""
+        return tuple(dict.fromkeys(name for rule in self.rules for name in rule.dates))
 
     @property
     def can_expire(self) -> bool:
         return self.is_readable and bool(self.dates)
+
+    @property
+    def only_with_owner(self) -> bool:
+        return any(rule.only_with_owner for rule in self.rules)
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether a run can select its rows, and not only take them as parts."""
+        return self.is_readable and not self.only_with_owner
+
+    @property
+    def is_writable(self) -> bool:
+        """Whether the mark is a plain flag, which Purge can set and clear.
+
+        A status, or a date alone, may mean more to its service than a deletion.
+        """
+        plain = ExpiryRule(self.table.name, self.dates[:1], self.flag_column)
+        return self.rules == (plain,)
+
+    @property
+    def reads_other_rows(self) -> bool:
+        """Whether another row can keep one of these, without referring to it."""
+        return bool(self.keep_rules) or any(it.keep_newest_of for it in self.rules)
 
     @property
     def mark_columns(self) -> Columns:
@@ -142,8 +181,7 @@ class TablePolicy:
         """The columns that decide whether a row has expired or is kept."""
         by_rules = ([*it.where, it.joins[0].on[1]] for it in self.keep_rules)
         return (
-            *([self.flag_column] if self.is_readable else []),
-            *(self.dates if self.can_expire else ()),
+            *(name for rule in self.rules for name in rule.columns),
             *self.keep_rows,
             *(name for names in by_rules for name in names),
         )
@@ -158,44 +196,80 @@ class TablePolicy:
             and any(map(_OTHER_MARK.search, [name, *getattr(column.type, "enums", ())]))
         ]
 
-    def _is_date(self, name: str) -> bool:
-        column = self.table.columns.get(name)
-        return column is not None and isinstance(column.type, sa.DateTime)
-
     # Reading a row's mark
 
     def is_deleted(self, rows: Rows) -> Condition:
-        if self.dated_by is not None:
-            return sa.true()
-        if not self.is_readable:
-            return sa.false()
-        column = rows.sql.c[self.flag_column]
-        # In SQLite any column can hold text, so an integer flag may well say 'False'.
-        if self.flag is Flag.STRING or not rows.dialect.has_typed_columns:
-            return sa.func.lower(sa.func.trim(column)).not_in(_LIVE_STRINGS)
-        is_boolean = isinstance(column.type, sa.Boolean)
-        return column == sa.true() if is_boolean else column != 0
+        return sa.or_(sa.false(), *(self._marks(rule, rows) for rule in self.rules))
 
     def is_live(self, rows: Rows) -> Condition:
         return unless(self.is_deleted(rows))
 
     def is_undated(self, rows: Rows) -> Condition:
         """Match the rows that are deleted, but do not say when."""
-        dated = (rows.dialect.has_date(rows.sql.c[name]) for name in self.dates)
+        has_date = rows.dialect.has_date
+        if len(self.rules) == 1:
+            dated = [has_date(rows.sql.c[name]) for name in self.dates]
+        else:
+            dated = [has_date(date) & marked for marked, date in self._dated(rows)]
         return sa.and_(self.is_deleted(rows), *map(unless, dated))
 
     def deleted_by(self, rows: Rows, moment: datetime.datetime) -> Condition:
         """Match the rows that were deleted at or before a moment."""
-        past: Condition | None = None
-        for date in (rows.sql.c[name] for name in reversed(self.dates)):
-            known = rows.dialect.has_date(date)
-            by_this = rows.dialect.at_or_before(date, moment) & known
-            past = by_this if past is None else by_this | (unless(known) & past)
-        return sa.false() if past is None else past & self.is_deleted(rows)
+        ways = (
+            rows.dialect.at_or_before(date, moment) & rows.dialect.has_date(date) & it
+            for it, date in self._dated(rows)
+        )
+        return sa.or_(sa.false(), *ways)
 
     def date(self, rows: Rows) -> Expression:
-        """Return the date of a row's deletion, or NULL if the table keeps none."""
-        return rows.sql.c[self.dates[0]] if self.dates else sa.null()
+        """Return the date of a row's deletion, or NULL if the table keeps none.
+
+        Where several rules apply, the earliest counts.
+        """
+        if len(self.dates) < 2:
+            return rows.sql.c[self.dates[0]] if self.dates else sa.null()
+        dates = (
+            sa.case((marked & rows.dialect.has_date(date), date))
+            for marked, date in self._dated(rows)
+        )
+        return functools.reduce(
+            lambda one, other: sa.case(
+                (one.is_(None) | (other < one), other), else_=one
+            ),
+            dates,
+        )
+
+    def _dated(self, rows: Rows) -> Iterator[tuple[Condition, Expression]]:
+        """Yield each date column, after a condition for the rows that it dates."""
+        for rule in self.rules:
+            marked = self._marks(rule, rows)
+            for date in (rows.sql.c[name] for name in rule.dates):
+                yield marked, date
+                marked &= unless(rows.dialect.has_date(date))
+
+    def _marks(self, rule: ExpiryRule, rows: Rows) -> Condition:
+        """Match the rows that count as deleted by one rule, at whatever date."""
+        dialect, now = rows.dialect, datetime.datetime.now(datetime.UTC)
+        dates = [rows.sql.c[name] for name in rule.dates]
+        tests = list(matches(rows.sql, rule.where))
+        if rule.flag:
+            tests.append(self._is_set(rule.flag, rows))
+        if not tests and not rule.every_row:
+            # A trust that ends tomorrow is live, even under a cutoff after that.
+            passed = (dialect.has_date(d) & dialect.at_or_before(d, now) for d in dates)
+            tests.append(sa.or_(*passed))
+        live = rule.live_date and rule.live_date.replace(tzinfo=datetime.UTC)
+        if live and live < now:
+            tests += [unless(dialect.at_or_before(d, live + _A_DAY)) for d in dates]
+        return sa.and_(sa.true(), *tests)
+
+    def _is_set(self, flag: str, rows: Rows) -> Condition:
+        column = rows.sql.c[flag]
+        # In SQLite any column can hold text, so an integer flag may well say 'False'.
+        if isinstance(column.type, sa.String) or not rows.dialect.has_typed_columns:
+            return sa.func.lower(sa.func.trim(column)).not_in(_LIVE_STRINGS)
+        is_boolean = isinstance(column.type, sa.Boolean)
+        return column == sa.true() if is_boolean else column != 0
 
     def kept_by_value(self, rows: Rows) -> list[Condition]:
         """Return a condition for each column of KEEP_ROWS. Any one keeps a row."""
@@ -286,10 +360,60 @@ class TablePolicy:
         return "False" if _fits(flag, "False") else "0"
 
 
-def _flag_of(table: Table) -> Flag:
-    if FLAG_COLUMN not in table.columns:
+def fault_of(table: Table, rule: ExpiryRule) -> str | None:
+    """Say why a table cannot serve a declared rule, if it cannot."""
+    for name in rule.columns:
+        if name not in table.columns and (name not in rule.dates or not rule.dates[1:]):
+            return f"{table.name} has no column {name}"
+    if not _dates(table, rule.dates):
+        return f"{table.name}.{rule.dates[0]} is not a date with a time"
+    if rule.flag and flag_of(table, rule.flag) is Flag.UNREADABLE:
+        return f"{table.name}.{rule.flag} is no boolean, integer or string"
+    for name, values in rule.where.items():
+        if not _possible_values(table, name, values):
+            return f"{table.name}.{name} cannot be {' or '.join(map(str, values))}"
+    return None
+
+
+def _usable(table: Table, rules: Iterable[ExpiryRule]) -> tuple[ExpiryRule, ...]:
+    """Return a table's rules in its own types. A faulty one is left out whole."""
+    return tuple(
+        dataclasses.replace(
+            rule,
+            dates=_dates(table, rule.dates),
+            where={n: _possible_values(table, n, it) for n, it in rule.where.items()},
+        )
+        for rule in rules
+        if rule.table == table.name and fault_of(table, rule) is None
+    )
+
+
+def _convention(table: Table) -> tuple[ExpiryRule, ...]:
+    if flag_of(table, FLAG_COLUMN) in (Flag.ABSENT, Flag.UNREADABLE):
+        return ()
+    return (ExpiryRule(table.name, _dates(table, [_DATE_COLUMN]), FLAG_COLUMN),)
+
+
+def _dates(table: Table, names: Iterable[str]) -> Columns:
+    found = (table.columns[name] for name in names if name in table.columns)
+    return tuple(it.name for it in found if isinstance(it.type, sa.DateTime))
+
+
+def _possible_values(table: Table, name: str, values: Iterable[object]) -> list[object]:
+    possible, column = [], table.sql.c[name]
+    for value in values:
+        # An enum of this release may lack a value that another's has.
+        with contextlib.suppress(InvalidInput):
+            possible.append(
+                value if value is NOT_NULL else columns.typed(column, value)
+            )
+    return possible
+
+
+def flag_of(table: Table, name: str) -> Flag:
+    if name not in table.columns:
         return Flag.ABSENT
-    type_ = table.columns[FLAG_COLUMN].type
+    type_ = table.columns[name].type
     is_tinyint = type(type_).__name__ == "TINYINT"
     if isinstance(type_, sa.Boolean) or (
         is_tinyint and getattr(type_, "display_width", 0) == 1

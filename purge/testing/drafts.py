@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.profiles.definition import VERSION_TABLES
+from purge.profiles.definition import VERSION_TABLES, ExpiryRule
 from purge.schema import ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns
@@ -86,6 +86,9 @@ class Drafts:
             draft = _Draft(table, self._blanks.row(table), set())
             draft.settle(given)
             self._unfinished.append(draft)
+            marks = self._marks(table, state)
+            for rule, its_state in marks:
+                self._write_status(draft, rule, its_state)
             try:
                 # A unique key may admit no more children of the rows on offer.
                 self._link(draft, choose if attempt < 3 else lambda _: None, not_null)
@@ -94,7 +97,8 @@ class Drafts:
                 raise
             finally:
                 self._unfinished.pop()
-            self._write_state(draft, state)
+            for rule, its_state in marks:
+                self._write_state(draft, rule, its_state)
             clash = self._clash(table, draft.row)
             if clash is None:
                 self.rows.append((table, draft.row))
@@ -154,20 +158,59 @@ class Drafts:
             link.parent, self.parent_state, wanted, not_null=link.parent_columns
         )
 
-    def _write_state(self, draft: _Draft, state: State) -> None:
-        policy = self._graph.policies[draft.table]
-        if not policy.is_readable:
-            return
-        if policy.flag_column not in draft.settled:
-            flag = values.usual_flag(policy, state, draft.row, len(self.rows) + 1)
-            if self._rng.random() < self.rare_flags:
-                flag = self._rng.choice([flag, *values.rarer_flags(policy, state)])
-            if flag and not self._blanks.allows(draft.table, policy.flag_column, flag):
+    def _marks(self, table: str, state: State) -> list[tuple[ExpiryRule, State]]:
+        """Give each of a table's rules a state. The last to write a column decides."""
+        policy = self._graph.policies[table]
+        marks = []
+        for rules in policy.history, policy.rules:
+            chosen = self._rng.choice(rules) if rules[1:] else next(iter(rules), None)
+            marks += [(rule, State.LIVE) for rule in rules if rule is not chosen]
+            marks += [(chosen, state)] if chosen else []
+        if policy.history and policy.rules:
+            # History is old whatever the row's own state.
+            old = self._rng.choice([State.EXPIRED, State.EXPIRED, State.RECENT])
+            marks.insert(len(policy.history), (policy.history[0], old))
+        return marks
+
+    def _write_status(self, draft: _Draft, rule: ExpiryRule, state: State) -> None:
+        """Write a rule's ``where``. Of a link's columns, it can only set some NULL."""
+        table = self._graph.tables[draft.table]
+        linked = {n for k in self._graph.links_from(draft.table) for n in k.columns}
+        for name, value in values.status(table, rule, state, self._rng).items():
+            if name in draft.settled or not self._blanks.allows(
+                draft.table, name, value
+            ):
+                continue
+            if value is None and not table.columns[name].nullable:
+                continue
+            if name not in linked:
+                draft.row[name] = value
+            elif value is None or value in rule.where[name]:
+                draft.settle({name: value})
+
+    def _write_state(self, draft: _Draft, rule: ExpiryRule, state: State) -> None:
+        table, name, rng = self._graph.tables[draft.table], rule.flag, self._rng
+        if name and name not in draft.settled:
+            flag = values.usual_flag(table, name, state, draft.row, len(self.rows) + 1)
+            if rng.random() < self.rare_flags:
+                flag = rng.choice([flag, *values.rarer_flags(table, name, state)])
+            if flag and not self._blanks.allows(draft.table, name, flag):
                 flag = 1  # This is an integer with a boolean's CHECK constraint.
-            draft.row[policy.flag_column] = flag
-        if policy.dates and policy.date_column not in draft.settled:
-            date = values.deletion_date(policy, state, self._age, self._rng)
-            draft.row[policy.date_column] = date
+            draft.row[name] = flag
+        for name in rule.dates:
+            if name not in draft.settled:
+                column = table.sql.c[name]
+                draft.row[name] = values.deletion_date(
+                    column, rule, state, self._age, rng
+                )
+        if (
+            rule.dates[1:]
+            and table.columns[rule.dates[0]].nullable
+            and rng.random() < 0.3
+        ):
+            draft.row.update(
+                {n: None for n in rule.dates[:1] if n not in draft.settled}
+            )
 
     def _clash(self, table: str, row: Row) -> Columns | None:
         for fingerprint in self._fingerprints(table, row):
@@ -231,18 +274,7 @@ class Population:
 
     def add_tidy_families(self) -> None:
         """Add families that a purge must delete whole, and one in each state."""
-        removable = ordering.reachable(
-            [
-                name
-                for name in self._graph.listed
-                if self._graph.policies[name].can_expire
-            ],
-            [
-                (link.parent, link.child)
-                for link in self._graph.links
-                if link.is_part and link.child in self._graph.listed
-            ],
-        )
+        removable = self._graph.losing_rows(self._graph.listed)
         for state in (State.EXPIRED, *State):
             self._drafts.parent_state = state
             tables = removable if state is State.EXPIRED else self._parents_first

@@ -9,9 +9,9 @@ import datetime
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from purge.profiles.definition import KeepRule, Kind
+from purge.profiles.definition import NOT_NULL, ExpiryRule, KeepRule, Kind
 from purge.schema.graph import Graph, Link
-from purge.schema.policy import Flag, TablePolicy
+from purge.schema.policy import TablePolicy
 from purge.schema.tables import Columns
 
 Row = dict[str, Any]
@@ -27,23 +27,52 @@ class RowId(NamedTuple):
 
 def state_of(policy: TablePolicy, row: Row, cutoff: datetime.datetime) -> str:
     """Return "expired", "recent", "undated", "live" or "unflagged"."""
-    if policy.flag is Flag.ABSENT:
+    if not policy.has_mark and not policy.rules:
         return "unflagged"
-    flag = row[policy.flag_column]
-    if policy.flag is Flag.UNREADABLE or not flag:
+    dates = [_date(rule, row) for rule in policy.rules if _is_marked(rule, row)]
+    if not dates:
         return "live"
-    # A CHAR column pads its value with spaces.
-    spellings_of_no = ("false", "f", "no", "n", "0", "")
-    if isinstance(flag, str) and flag.strip(" ").lower() in spellings_of_no:
-        return "live"
-    date = row[policy.date_column] if policy.dates else None
-    if not isinstance(date, datetime.datetime):
+    if not any(dates):
         return "undated"
-    return "expired" if _in_utc(date) <= _in_utc(cutoff) else "recent"
+    return "expired" if min(filter(None, dates)) <= _in_utc(cutoff) else "recent"
+
+
+def _is_marked(rule: ExpiryRule, row: Row) -> bool:
+    date, now = _date(rule, row), datetime.datetime.now(datetime.UTC)
+    if date and rule.live_date and date.date() <= rule.live_date.date() < now.date():
+        return False
+    if not rule.flag and not rule.where:
+        return date is not None and date <= now
+    return (not rule.flag or _is_set(row[rule.flag])) and _has(row, rule.where)
+
+
+def _is_set(flag: object) -> bool:
+    if isinstance(flag, str):
+        # A CHAR column pads its value with spaces.
+        return flag.strip(" ").lower() not in ("false", "f", "no", "n", "0", "")
+    return bool(flag)
+
+
+def _date(rule: ExpiryRule, row: Row) -> datetime.datetime | None:
+    dates = (row[name] for name in rule.dates)
+    return next(
+        (_in_utc(it) for it in dates if isinstance(it, datetime.datetime)), None
+    )
+
+
+def _has(row: Row, where: Mapping[str, Any]) -> bool:
+    """Tell whether a row has, in each of some columns, one of the wanted values."""
+    for name, wanted in where.items():
+        values = wanted if isinstance(wanted, list | tuple) else [wanted]
+        if name not in row or not (
+            row[name] is not None if NOT_NULL in values else row[name] in values
+        ):
+            return False
+    return True
 
 
 class Model:
-    """The fate of each row of a snapshot, under one cutoff and filter."""
+    """The fate of each row of a snapshot in a purge or a trim, under one filter."""
 
     def __init__(
         self,
@@ -52,15 +81,25 @@ class Model:
         cutoff: datetime.datetime,
         tables: Collection[str] | None = None,
         where: Mapping[str, Any] | None = None,
+        *,
+        trim: bool = False,
     ) -> None:
         self._graph = graph
+        self._policies = dict(graph.policies)
+        if trim:
+            tables = tables or [
+                name
+                for name in graph.listed
+                if graph.policies[name].history and name not in graph.profile.on_request
+            ]
+            self._policies |= {it: graph.policies[it].by_history() for it in tables}
         self.rows = {
             RowId(table, position): row
             for table in graph.tables
             for position, row in enumerate(rows[table])
         }
         self.states = {
-            id_: state_of(graph.policies[id_.table], row, cutoff)
+            id_: state_of(self._policies[id_.table], row, cutoff)
             for id_, row in self.rows.items()
         }
         #: The tables that may lose rows.
@@ -71,8 +110,13 @@ class Model:
             if table not in graph.unsafe
         ]
         self._protected = set(filter(self._matches_keep_rule, self.rows))
-        self._due = self._in_state("expired") - self._protected
-        self._needed = set(filter(self._is_needed, self._due))
+        self._dependent = {
+            id_ for id_ in self.rows if self._policies[id_.table].only_with_owner
+        }
+        self._due = self._in_state("expired") - self._protected - self._dependent
+        self._needed = {
+            i for i in self._due if self._is_needed(i) or self._is_newest(i)
+        }
         self._expired = self._due - self._needed
         self._parents: dict[RowId, list[tuple[Link, RowId]]] = {
             i: [] for i in self.rows
@@ -93,10 +137,14 @@ class Model:
         self.selected = {
             id_
             for id_ in self._free & self._removable
-            if (not tables or id_.table in tables) and self._matches(id_, where or {})
+            if (not tables or id_.table in tables) and _has(self.rows[id_], where or {})
         }
+        if trim:
+            # A soft-deleted row that merely refers to history stays, and holds it.
+            self._free = self.selected
         #: The rows that a complete purge deletes.
         self.gone = self.largest_removal(self.selected, self._removable)
+        self.gone |= self.shared_with(self.gone)
 
     def largest_removal(self, selected: set[RowId], among: set[RowId]) -> set[RowId]:
         """Return the most rows that are due for deletion and that nothing holds."""
@@ -106,6 +154,19 @@ class Model:
             if unheld == reached:
                 return reached
             among = unheld
+
+    def shared_with(self, gone: set[RowId]) -> set[RowId]:
+        """Return the shared rows that lose their last referrer with some rows."""
+        found: set[RowId] = set()
+        while fresh := {
+            parent
+            for id_ in gone | found
+            for link, parent in self._parents[id_]
+            if link.kind is Kind.SHARED and parent in self._removable
+            if parent not in found and self.referrers(parent) <= gone | found
+        }:
+            found |= fresh
+        return found
 
     def referrers(self, id_: RowId) -> set[RowId]:
         """Return the rows that hold this one for as long as they stay."""
@@ -151,6 +212,7 @@ class Model:
     def counts(self) -> dict[str, collections.Counter[str]]:
         """Return the figures of a complete, unfiltered run: figure, table, number."""
         staying = {i for i in self.rows if i.table in self.purgeable} - self.gone
+        staying -= self._dependent
         return {
             "purged": per_table(self.gone),
             "held": per_table(staying & self._expired),
@@ -175,7 +237,8 @@ class Model:
             return False
         if child in self._under_whole_owner and link.parent not in self._whole_tables:
             return False
-        return link.never_flagged or self.states[child] not in ("live", "recent")
+        ignores_mark = link.never_flagged or not self._policies[child.table].has_mark
+        return ignores_mark or self.states[child] not in ("live", "recent")
 
     def _surviving_ancestor(
         self, link: Link, parent: RowId, gone: set[RowId]
@@ -251,19 +314,46 @@ class Model:
     def _is_needed(self, id_: RowId) -> bool:
         rules = (rule for rule in self._graph.keep_rules if rule.table == id_.table)
         return any(
-            self._matches(id_, rule.where) and self._joined(id_, rule) for rule in rules
+            _has(self.rows[id_], rule.where) and self._joined(id_, rule)
+            for rule in rules
         )
+
+    def _is_newest(self, id_: RowId) -> bool:
+        """Tell whether a trim must keep a row as the newest of its owner."""
+        row, flags = self.rows[id_], self._graph.policies[id_.table]
+        key = flags.table.key
+
+        def age(rule: ExpiryRule, row: Row) -> tuple[Any, ...]:
+            is_serial = len(key) == 1 and isinstance(row[key[0]], int)
+            return _date(rule, row), row[key[0]] if is_serial else 0
+
+        def is_live(row: Row) -> bool:
+            return not any(_is_marked(rule, row) for rule in flags.rules)
+
+        for rule in self._policies[id_.table].rules:
+            owner = tuple(row[name] for name in rule.keep_newest_of)
+            if not owner or None in owner or not _date(rule, row):
+                continue
+            siblings = (
+                self.rows[other]
+                for other, theirs in self._keys(id_.table, rule.keep_newest_of)
+                if theirs == owner and _date(rule, self.rows[other])
+            )
+            seen = (it for it in siblings if is_live(it) or not is_live(row))
+            if all(age(rule, it) <= age(rule, row) for it in seen):
+                return True
+        return False
 
     def _joined(self, start: RowId, rule: KeepRule) -> list[RowId]:
         """Return the rows at the end of a rule's joins."""
         found = [start]
-        deleted_at = self.rows[start][self._graph.policies[start.table].date_column]
+        deleted_at = self.rows[start][self._policies[start.table].dates[0]]
         for join in rule.joins:
             values = {(self.rows[id_][join.on[1]],) for id_ in found}
             found = [
                 id_
                 for id_, key in self._keys(join.table, join.on[:1])
-                if key in values and self._matches(id_, join.where)
+                if key in values and _has(self.rows[id_], join.where)
                 if not join.live or self.states[id_] in ("live", "unflagged")
             ]
             if date := join.not_since_deletion:
@@ -271,14 +361,6 @@ class Model:
                     i for i in found if (self.rows[i][date] or deleted_at) <= deleted_at
                 ]
         return found
-
-    def _matches(self, id_: RowId, where: Mapping[str, Any]) -> bool:
-        row = self.rows[id_]
-        return all(
-            name in row
-            and row[name] in (wanted if isinstance(wanted, list | tuple) else [wanted])
-            for name, wanted in where.items()
-        )
 
 
 def per_table(ids: Iterable[RowId]) -> collections.Counter[str]:

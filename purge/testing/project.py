@@ -236,7 +236,7 @@ class Project:
 
     def _faults_at_a_revision(self, engine: sa.Engine) -> list[Discrepancy]:
         graph = rows.read_graph(engine, self.profile)
-        if not any(policy.has_mark for policy in graph.policies.values()):
+        if not any(it.has_mark or it.history for it in graph.policies.values()):
             return []  # Nothing is soft-deleted yet.
         # No profile can mend an old schema, so the other rules are for the newest.
         unlisted = [

@@ -14,8 +14,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.profiles.definition import NOT_NULL, ExpiryRule
 from purge.schema.graph import Graph
-from purge.schema.policy import Flag, TablePolicy
+from purge.schema.policy import Flag, TablePolicy, flag_of
 from purge.schema.tables import Columns, Table
 
 _EPOCH = datetime.datetime(2020, 1, 1)
@@ -127,23 +128,44 @@ _FLAGGED = (State.EXPIRED, State.RECENT, State.UNDATED)
 
 def possible_states(policy: TablePolicy) -> list[State]:
     """Return the states that the table's columns can express."""
-    if not policy.is_readable:
+    rules = policy.rules or policy.history
+    if not rules:
         return [State.LIVE]
-    if not policy.dates:
+    rule = rules[0]
+    if not rule.dates:
         return [State.UNDATED, State.LIVE]
-    dateless = policy.table.sql.c[policy.date_column].nullable
+    if not rule.flag and not rule.where:
+        return [State.EXPIRED, State.RECENT, State.LIVE]
+    dateless = all(policy.table.columns[name].nullable for name in rule.dates)
     return [state for state in State if dateless or state is not State.UNDATED]
 
 
+def status(
+    table: Table, rule: ExpiryRule, state: State, rng: random.Random
+) -> dict[str, Any]:
+    """Return values that meet a rule's ``where``, or for a live row miss it just."""
+    wanted = {name: rng.choice(it) for name, it in rule.where.items()}
+    if state not in _FLAGGED and wanted and not rule.flag:
+        name = rng.choice(list(wanted))
+        wanted[name] = None if wanted[name] is NOT_NULL else NOT_NULL
+    for name, value in wanted.items():
+        if value is NOT_NULL:
+            type_ = table.columns[name].type
+            length = getattr(type_, "length", None)
+            made = (make_value(type_, n, rng, length) for n in range(1, 50))
+            wanted[name] = next((it for it in made if it not in rule.where[name]), None)
+    return wanted
+
+
 def usual_flag(
-    policy: TablePolicy, state: State, row: Mapping[str, Any], serial: int
+    table: Table, name: str, state: State, row: Mapping[str, Any], serial: int
 ) -> Any:
     """Return the flag as a service writes it: mostly the row's id, once deleted."""
-    column = policy.table.sql.c[policy.flag_column]
+    column, kind = table.sql.c[name], flag_of(table, name)
     flagged = state in _FLAGGED
-    if policy.flag is Flag.BOOLEAN:
+    if kind is Flag.BOOLEAN:
         return flagged
-    if policy.flag is Flag.INTEGER:
+    if kind is Flag.INTEGER:
         id_ = row.get("id")
         number = id_ if isinstance(id_, int) and id_ > 0 else serial
         return min(number, largest_integer(column.type)) if flagged else 0
@@ -156,14 +178,14 @@ def usual_flag(
     return fitting[0] if fitting else "1"
 
 
-def rarer_flags(policy: TablePolicy, state: State) -> list[Any]:
+def rarer_flags(table: Table, name: str, state: State) -> list[Any]:
     """Return the other spellings of a flag that old databases hold."""
-    column = policy.table.sql.c[policy.flag_column]
+    column, kind = table.sql.c[name], flag_of(table, name)
     flagged = state in _FLAGGED
     flags: list[Any] = [None] if column.nullable and not flagged else []
-    if policy.flag is Flag.INTEGER and flagged:
+    if kind is Flag.INTEGER and flagged:
         flags += [1]
-    if policy.flag is Flag.STRING:
+    if kind is Flag.STRING:
         length = getattr(column.type, "length", None) or 255
         texts = (
             ["True", "1"] if flagged else ["False", "FALSE", "f", "No", "N", "0", ""]
@@ -173,14 +195,24 @@ def rarer_flags(policy: TablePolicy, state: State) -> list[Any]:
 
 
 def deletion_date(
-    policy: TablePolicy, state: State, age: datetime.timedelta, rng: random.Random
+    column: sa.Column[Any],
+    rule: ExpiryRule,
+    state: State,
+    age: datetime.timedelta,
+    rng: random.Random,
 ) -> Any:
     """Return a date well to one side of the cutoff, so that slow tests agree."""
-    column = policy.table.sql.c[policy.date_column]
+    is_date_alone = not rule.flag and not rule.where
+    if is_date_alone and state not in (State.EXPIRED, State.RECENT):
+        state = State.LIVE
+    if state is State.LIVE and rule.live_date:
+        return moment(column.type, rule.live_date)
     if state in (State.LIVE, State.UNDATED) and column.nullable:
         return None
     now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
-    if state is State.RECENT:
+    if state is State.LIVE and is_date_alone:
+        date = now + datetime.timedelta(days=365)
+    elif state is State.RECENT:
         date = now - age + datetime.timedelta(hours=1) + age * rng.random() * 0.9
     else:
         # Older by more than any time zone's offset, which a purge allows for.

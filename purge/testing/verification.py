@@ -67,30 +67,33 @@ def verify_purge(
     max_rows: int | None = None,
     tables: Collection[str] | None = None,
     where: Mapping[str, Any] | None = None,
+    trim: bool = False,
     **options: Any,
 ) -> Verification:
     """Dry-run, then purge until nothing is left, checking each run by the model.
 
     All rows are read into memory, and nothing else may write meanwhile. Other
     keywords are passed to ``purge_deleted_rows``, whose errors are not caught.
+
+    :param trim: Whether to call ``trim_history`` instead.
     """
     graph = read_graph(engine, profile)
     age = datetime.timedelta(days=age_in_days)
     limit = None if max_rows == -1 else max_rows
-    filtered = bool(tables or where)
+    filtered = bool(tables or where or trim)
+    delete = api.trim_history if trim else api.purge_deleted_rows
     options.update(engine=engine, profile=profile)
     options.update({"tables": list(tables)} if tables else {})
     options.update({"where": where} if where else {})
 
     def run(before: Rows, *, dry_run: bool = False) -> _Run:
         earliest = datetime.datetime.now(datetime.UTC).replace(microsecond=0) - age
-        report = api.purge_deleted_rows(
-            _ADMIN, age_in_days, max_rows, dry_run=dry_run, **options
-        )
+        report = delete(_ADMIN, age_in_days, max_rows, dry_run=dry_run, **options)
         latest = datetime.datetime.now(datetime.UTC) - age
         cutoff = report.cutoff.replace(tzinfo=report.cutoff.tzinfo or datetime.UTC)
         # The model takes the report's cutoff only as far as the clock bears it out.
-        model = Model(graph, before, min(max(cutoff, earliest), latest), tables, where)
+        cutoff = min(max(cutoff, earliest), latest)
+        model = Model(graph, before, cutoff, tables, where, trim=trim)
         after = snapshots.take(engine, graph)
         gone = snapshots.missing(graph, before, after)
         return _Run(graph, model, report, after, gone, limit, filtered)
@@ -162,10 +165,12 @@ class _Run:
         model, gone = self.model, self.gone
         in_use = {id_ for id_ in gone if not model.referrers(id_) <= gone}
         yield from self._rows("dangling", "removed while referred to", in_use)
+        shared = model.shared_with(gone)
+        yield from self._rows("wrongly-left", "left without a referrer", shared - gone)
         roots = set(filter(model.deletable_alone, gone))
-        torn = gone.difference(*map(model.family, roots))
+        torn = gone.difference(shared, *map(model.family, roots))
         yield from self._rows("torn-family", "removed without an owner", torn)
-        unowned = per_table(id_ for id_ in gone if not model.owners(id_) & gone)
+        unowned = per_table(i for i in gone - shared if not model.owners(i) & gone)
         for table, count in unowned.items():
             if count > limit:
                 yield Discrepancy(
@@ -282,7 +287,7 @@ def run_trial(
     rows_per_table: int = 20,
     overrides: Overrides | None = None,
 ) -> Trial:
-    """Purge once as usual, and once more for the tables of ON_REQUEST_TABLES."""
+    """Purge as usual, then the tables of ON_REQUEST_TABLES, then trim the history."""
     graph = rows.read_graph(engine, profile)
     factory = rows.RowFactory(engine, profile, overrides=overrides)
     try:
@@ -294,9 +299,14 @@ def run_trial(
         )
         return Trial(faults=[Discrepancy("cannot-fill", None, detail)])
     results = [verify_purge(engine, profile)]
-    on_request = [name for name in graph.listed if name in graph.profile.on_request]
+    safe = {n: graph.policies[n] for n in graph.listed if n not in graph.unsafe}
+    on_request = [
+        n for n in graph.profile.on_request if n in safe and safe[n].stands_alone
+    ]
     if on_request:
         results.append(verify_purge(engine, profile, tables=on_request))
+    if history := [name for name, policy in safe.items() if policy.history]:
+        results.append(verify_purge(engine, profile, tables=history, trim=True))
     purged: collections.Counter[str] = collections.Counter()
     for result in results:
         purged.update(result.purged)

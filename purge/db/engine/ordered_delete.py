@@ -55,7 +55,7 @@ class OrderedDelete:
     def run(self, report: Report) -> None:
         """Delete every unit, and put into the report what had to be left."""
         self._sizer.restart()
-        self._schedule.start()
+        self._schedule.start(self._plan.weight)
         while (full := self._run_until_a_limit()) is not None:
             self._schedule.close_table(full)
         self._record_left(report)
@@ -195,7 +195,9 @@ class OrderedDelete:
         for piece in schedule.oversized_parts(unit.roots):
             if excess <= 0:
                 break
-            weight = sum(node.copies + node.children for node in piece)
+            weight = sum(
+                n.copies * self._plan.weight(n.table) + n.children for n in piece
+            )
             if step and size + weight > sizer.size:
                 self._commit(step, owners=owners(step))
                 step, size = [], 0

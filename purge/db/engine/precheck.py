@@ -94,10 +94,12 @@ class BatchMaker:
         self._sizer = committer.sizer
         self._scope = scope = committer.scope
         self._rows = scope.table(table)
+        self._weight = scope.plan.weight(table)
         paths = scope.plan.paths_below(table, avoiding=empty)
         self._paths = list(itertools.islice(paths, _MOST_PATHS + 1))
         guess = BatchStatistics(
-            family_size=1 + len(self._paths), is_leaf=scope.plan.is_leaf(table)
+            family_size=self._weight + len(self._paths),
+            is_leaf=scope.plan.is_leaf(table),
         )
         self.statistics = statistics.setdefault(table, guess)
 
@@ -199,7 +201,7 @@ class BatchMaker:
         if statistics.merges_paths:
             counts = _without_repeats(counts, self._scope.plan)
         links = {link for path in counts for link in path}
-        size = len(keys) + sum(count.members for count in counts.values())
+        size = len(keys) * self._weight + sum(it.size for it in counts.values())
         statistics.family_size = size / len(keys)
         if any(count.holders for count in counts.values()):
             statistics.found_held()
@@ -219,7 +221,7 @@ class BatchMaker:
         batch: list[Values] = []
         size = 0
         for key in keys:
-            family = 1 + counts[key].members
+            family = self._weight + counts[key].size
             if counts[key].holders or family > self._sizer.limit:
                 continue
             if batch and size + family > self._sizer.size:
@@ -243,9 +245,9 @@ class BatchMaker:
 
 @dataclasses.dataclass
 class Count:
-    #: The rows that are deleted or reparented with the family. One that two paths
-    #: lead to is counted twice.
-    members: int = 0
+    #: The most rows that are deleted or reparented with the family. One that two
+    #: paths lead to is counted twice.
+    size: int = 0
     #: The other rows that refer to the family.
     holders: int = 0
 
@@ -268,7 +270,9 @@ class Precheck:
             for position, query in enumerate(self._queries.values())
         )
         return {
-            paths[position]: Count(members, rows - members)
+            paths[position]: Count(
+                members * self._weight(paths[position]), rows - members
+            )
             for rows, members, position in session.rows(sa.union_all(*queries))
             if rows
         }
@@ -284,9 +288,12 @@ class Precheck:
                 self._queries[path].where(owners).add_columns(*self._owners.exact(key))
             )
             for row in session.rows(query.group_by(*self._owners.columns(key))):
-                counts[row[2:]].members += row[1]
+                counts[row[2:]].size += row[1] * self._weight(path)
                 counts[row[2:]].holders += row[0] - row[1]
         return counts
+
+    def _weight(self, path: Path) -> int:
+        return self._scope.plan.weight(path[-1].child)
 
     def _query(self, path: Path) -> Query:
         above = self._owners

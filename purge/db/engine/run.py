@@ -26,6 +26,7 @@ from purge.db.engine.ordered_delete import OrderedDelete
 from purge.db.engine.precheck import BatchStatistics
 from purge.db.engine.row_graph import RowGraph
 from purge.db.engine.schedule import Schedule
+from purge.db.engine.shared_rows import SharedRowCounter
 from purge.db.engine.transaction import Committer
 from purge.db.plan import Plan
 from purge.db.request import EVERYTHING, Request, Selection
@@ -111,12 +112,18 @@ class Run:
         """Plan which rows to delete, or refuse if that cannot be done safely."""
         unsafe = list(discovery.unsafe_warnings(graph))
         safe = (graph.policies[it] for it in graph.listed if it not in graph.unsafe)
-        if unsafe and not any(policy.is_readable for policy in safe):
+        if unsafe and not any(it.is_readable or it.history for it in safe):
             raise InvalidInput(unsafe[0])
         self._warnings += [*unsafe, *missing_indexes.warnings_for(graph)]
         plan = Plan(graph, selection)
+        if not plan.selected and any(it.history for it in plan.policies.values()):
+            self._warnings.append(
+                f"{graph.profile.name} soft-deletes nothing, so a purge has nothing to"
+                " do; 'db trim' deletes its old history"
+            )
         self.scope = Scope.of(plan, self.dialect, self.request.cutoff)
         self.report.profile = graph.profile.name
+        self.report.trim = selection.history
         self.report.tables = {name: TableReport() for name in graph.listed}
         for name in self.report.tables.keys() - plan.purgeable - graph.unsafe.keys():
             self.report.tables[name].skipped = graph.profile.on_request[name]
@@ -140,6 +147,11 @@ class Run:
 
         :param hooks: They are called in this order, in each transaction.
         """
+        plan, shared = self.scope.plan, None
+        if self.request.dry_run and any(map(plan.shared_links, plan.purgeable)):
+            shared = SharedRowCounter(self.session, self.scope, self.control)
+            self.enter(shared.references)
+            hooks = [*hooks, shared]
         committer, limit = self.start(hooks), self.request.limit
         if bookmark is None or limit is None or self.request.dry_run:
             bookmark = Bookmark()
@@ -148,6 +160,8 @@ class Run:
         phases = _Phases(self._sessions, committer, self.report, bookmark)
         if self.request.dry_run:
             phases.count(limit)
+            if shared:
+                shared.record(self.report)
         else:
             phases.delete()
         if self.report.complete:

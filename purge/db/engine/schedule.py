@@ -6,8 +6,9 @@ parts that need it. A unit is one family, or all the families of a cycle.
 
 import collections
 import enum
+import functools
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from purge.db.engine.row_graph import Node, RowGraph
@@ -90,8 +91,12 @@ class Schedule(RowGraph):
     """
     _has_postponed = False
 
-    def start(self) -> None:
-        """Note what is to be deleted. Call this once the graph is solved."""
+    def start(self, weight: Callable[[str], int]) -> None:
+        """Note what is to be deleted. Call this once the graph is solved.
+
+        :param weight: ``Plan.weight``.
+        """
+        self._db.create_function("weight", 1, functools.cache(weight))
         self._db.execute("INSERT INTO scheduled SELECT node FROM deletable")
 
     def units(self) -> Iterator[Unit]:
@@ -118,7 +123,7 @@ class Schedule(RowGraph):
         alone: collections.Counter[str] = collections.Counter()
         for root in roots:
             family, table, copies = self._db.execute(
-                "SELECT (SELECT sum(copies + children) FROM family"
+                "SELECT (SELECT sum(copies * weight(tbl) + children) FROM family"
                 " JOIN node ON id = node WHERE root = ?1), tbl, copies"
                 " FROM node WHERE id = ?1",
                 [root],

@@ -7,7 +7,7 @@ Whatever was read before the transaction only chooses its rows, and is not trust
    deleted by parent key, and that DELETE tests them again.
 3. For each table, children first, it reparents, and looks for new references wherever
    no foreign key would refuse the delete. Then each hook copies the rows, and they are
-   deleted.
+   deleted. A shared row that they referred to follows, if nothing refers to it now.
 4. Each hook makes its work durable, and the transaction commits.
 
 Any surprise raises ``Conflict``, so that all rolls back and no family is ever torn.
@@ -25,7 +25,7 @@ from purge.db.batching import BatchLimiter, Control
 from purge.db.conditions import Scope
 from purge.db.connection.session import Conflict, Session, TooLarge
 from purge.db.dialects.base import Query, Values
-from purge.db.engine import reparent
+from purge.db.engine import reparent, shared_rows
 from purge.db.engine.hooks import DeleteHook
 from purge.db.sql import RowSet, TableRef
 from purge.report import Report, TableReport
@@ -67,9 +67,10 @@ class Committer:
         return min(wanted, self._max_rows - self._deleted_alone[table])
 
     def can_delete_unread(self, table: str) -> bool:
-        """Tell whether nothing can refer to a table's rows, and no hook reads them."""
+        """Tell whether nothing can refer to a table's rows, or needs to read them."""
+        plan = self.scope.plan
         is_hooked = any(table in hook.tables for hook in self.hooks)
-        return self.scope.plan.is_leaf(table) and not is_hooked
+        return plan.is_leaf(table) and not is_hooked and not plan.shared_links(table)
 
     def commit(
         self,
@@ -158,6 +159,8 @@ class DeleteTransaction:
         self._by_parent_key = collections.defaultdict(list)
         #: The links by which no row can refer, once those parts are deleted.
         self._without_referrers: set[Link] = set()
+        #: For each shared link, the values by which the deleted rows referred.
+        self._released: dict[Link, set[Values]] = collections.defaultdict(set)
         #: How many more rows it may change, if nothing has counted them beforehand.
         self.row_limit: int | None = None
 
@@ -250,6 +253,8 @@ class DeleteTransaction:
         for group in self._plan.groups:
             for where, by in self._by_parent_key.get(group[0], ()):
                 self._delete_by_parent_key(self._scope.table(group[0]), where, by)
+            if self._plan.is_shared(group[0]):
+                self._lock_shared(self._scope.table(group[0]))
             if tables := [name for name in group if self._locked_counts[name]]:
                 self._delete_locked(tables)
         for hook in self._hooks.values():
@@ -259,6 +264,20 @@ class DeleteTransaction:
     def end(self, *, committed: bool | None) -> None:
         for hook in self._hooks.values():
             hook.after_end(committed=committed)
+
+    def _lock_shared(self, rows: TableRef) -> None:
+        """Take the shared rows that have just lost their last referrer."""
+        keys, name = self._rechecks.key_columns(rows.name), rows.name
+        for link in self._plan.links_to(name):
+            by = link.parent_columns
+            for found in rows.with_values(by, [*self._released.get(link, ())]):
+                where = found & self._rechecks.locked(name)
+                # Lock first: of two transactions that each delete a referrer, the
+                # later then sees that both are gone.
+                self.connection.execute(RowSet(rows, where, by).locking(keys)).all()
+                unused = keys.where(where, self._rechecks.unreferenced(name))
+                freed = [*map(tuple, self.connection.execute(unused).all())]
+                self._count_rows(len(self.add_locked(name, freed)))
 
     def _delete_by_parent_key(
         self, parts: TableRef, where: Condition, by: Columns
@@ -339,12 +358,21 @@ class DeleteTransaction:
             raise Conflict(_CHANGED)
 
     def _copy(self, rows: RowSet) -> set[int]:
-        """Show rows to the hooks of their table, and return how many each saw."""
-        return {
+        """Show rows to all that must read them, and return how many each saw."""
+        counts = {
             transaction.before_delete(rows)
             for hook, transaction in self._hooks.items()
             if rows.table.name in hook.tables
         }
+        if links := self._plan.shared_links(rows.table.name):
+            names = tuple(dict.fromkeys(n for link in links for n in link.columns))
+            query = rows.locking(sa.select(*rows.rows.exact(names)))
+            found = self.connection.execute(query).all()
+            counts.add(len(found))
+            for link in links:
+                places = [names.index(name) for name in link.columns]
+                self._released[link].update((*(r[i] for i in places),) for r in found)
+        return counts
 
     def reparent(
         self, link: Link, parents: Iterable[Values], most: int | None = None
@@ -488,6 +516,9 @@ class Rechecks:
         self.part = functools.cache(self._part)
         self.locked = functools.cache(self._locked)
         self.leaves_no_part = functools.cache(self._leaves_no_part)
+        self.unreferenced = functools.cache(
+            lambda table: shared_rows.unreferenced(scope, scope.table(table))
+        )
         self.key_columns = functools.cache(self._key_columns)
 
     def _owner(self, table: str) -> Condition:

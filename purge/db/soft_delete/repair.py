@@ -95,7 +95,7 @@ def repair(
             name: TableRepair()
             for group in reversed(plan.groups)
             for name in group
-            if plan.policies[name].is_readable
+            if plan.policies[name].is_writable
             and not all(link.never_flagged for link in _owner_links(plan, name))
         }
         limiter = BatchLimiter(request.pacing, scope.dialect, control, throttle)

@@ -127,10 +127,10 @@ def _change(caller: Caller, *, deleting: bool) -> dict[str, int]:
     counts: collections.Counter[str] = collections.Counter()
     with caller.all_or_nothing():
         owner = caller.find_owner()
-        if not owner.rows.policy.is_readable:
+        if not owner.rows.policy.is_writable:
             raise InvalidInput(
-                f"table {owner.rows.name!r} has no deleted flag; name the row"
-                " that owns this one"
+                f"table {owner.rows.name!r} has no deleted flag that Purge can write;"
+                " name the row that owns this one, or use the service"
             )
         deleted, date = _read_mark(caller.lock, owner)
         if deleted != deleting:
@@ -162,7 +162,10 @@ def _revival(
         if date and rows.policy.dates:
             family.append(Subset(rows, where & rows.is_dated(date)))
         else:
-            LOG.warning("%s has no deleted_at, so its rows stay flagged", rows.name)
+            date_column = rows.policy.date_column
+            LOG.warning(
+                "%s has no %s, so its rows stay flagged", rows.name, date_column
+            )
     for rows, where in family:
         model = caller.model_table(rows.name)
         values = rows.policy.live_values(caller.connection, rows, model)
@@ -172,10 +175,10 @@ def _revival(
 def _lock_parts(caller: Caller, owner: Subset) -> list[Subset]:
     """Return the parts that have a flag, having locked the rows on the way to them."""
     plan = caller.scope.plan
-    flagged = [name for name, policy in plan.policies.items() if policy.is_readable]
+    flagged = [name for name, policy in plan.policies.items() if policy.is_writable]
     links = traversal.part_links_towards(plan.graph, flagged)
     parts = traversal.parts_of(caller.lock, caller.scope, owner, links)
-    return [it for it in parts if it.rows.policy.is_readable]
+    return [it for it in parts if it.rows.policy.is_writable]
 
 
 def _unused_moment(caller: Caller, family: list[Subset]) -> datetime.datetime:

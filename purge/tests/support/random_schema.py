@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import random
 from unittest import mock
 
@@ -9,6 +10,7 @@ import sqlalchemy as sa
 
 from purge.db.engine import fast_path
 from purge.db.engine.precheck import BatchStatistics
+from purge.profiles import expires, history, holds, shared
 from purge.profiles.definition import Join, KeepRule, Kind, LinkRule, Profile
 from purge.schema import ordering
 
@@ -90,6 +92,7 @@ class Case:
             lines += [
                 f"{name}: {getattr(self.profile, name)}"
                 for name in ("tables", "whole", "on_request", "keep", "keep_rules")
+                + ("expiry_rules", "history_rules")
             ]
         return "\n".join(
             [*lines, f"arguments: {self.arguments}", f"endangered: {self.endangered}"]
@@ -122,7 +125,73 @@ def random_case(seed):
     arguments = _arguments(rng, tables, profile)
     case = Case(metadata, profile, rng.choice([6, 12, 24]), arguments)
     _add_oddities(rng, case, tables)
+    for add in _add_expiry_rules, _add_history, _add_shared_tables:
+        if case.profile and rng.random() < 0.3:
+            add(rng, case, tables)
     return case
+
+
+def _declare(case, **more):
+    fields = {name: (*getattr(case.profile, name), *it) for name, it in more.items()}
+    case.profile = dataclasses.replace(case.profile, **fields)
+
+
+def _add_expiry_rules(rng, case, tables):
+    named = [tables[0].name, *case.arguments.get("tables", ())]
+    for table in rng.sample(tables, rng.randint(1, len(tables))):
+        for name in "ended", "changed", "left":
+            table.append_column(sa.Column(name, sa.DateTime))
+        table.append_column(sa.Column("is_gone", rng.choice([sa.Boolean, sa.Integer])))
+        table.append_column(sa.Column("phase", sa.String(10)))
+        name, year_one = table.name, datetime.datetime.min
+        rules = [
+            expires(f"{name}.ended", live_date=rng.choice([None, year_one])),
+            expires(f"{name}.left", flag="is_gone"),
+            expires(f"{name}.changed", where={"phase": ["done", "failed"]}),
+            expires(
+                f"{name}.left,changed", where={"phase": ["over"], "status": [None]}
+            ),
+        ]
+        chosen = rng.sample(rules, rng.choice([1, 1, 2]))
+        if name not in named and "where" not in case.arguments and rng.random() < 0.3:
+            chosen = [expires(f"{name}.ended", only_with_owner=True)]
+        _declare(case, expiry_rules=chosen)
+
+
+def _add_history(rng, case, tables):
+    table = rng.choice([it for it in tables if it.name in case.profile.tables])
+    table.append_column(sa.Column("logged", sa.DateTime))
+    table.append_column(sa.Column("outcome", sa.String(10)))
+    # A row that is a part may go with its owner meanwhile, and leave another newest.
+    is_part = any(
+        rule.kind is Kind.PART and rule.child == table.name
+        for rule in case.profile.links
+    )
+    rule = history(
+        f"{table.name}.logged",
+        where=rng.choice([None, {"outcome": ["done"]}]),
+        keep_newest_of=None if is_part else rng.choice([None, "colour", "colour"]),
+    )
+    _declare(case, history_rules=[rule])
+    if table.name not in case.endangered:
+        case.arguments.update(trim=True, tables=[table.name])
+
+
+def _add_shared_tables(rng, case, tables):
+    """Add one or two, of which the second is shared by the first too."""
+    referrers = list(tables)
+    for name in ["templates", "files"][: rng.randint(1, 2)]:
+        key = sa.Column("id", sa.Integer, primary_key=True, autoincrement=False)
+        table = sa.Table(name, case.metadata, key)
+        children = [referrers[-1], *rng.choices(referrers, k=rng.randint(0, 2))]
+        for number, child in enumerate(children):
+            keys = [sa.ForeignKey(key)] if rng.random() < 0.8 else []
+            column = sa.Column(f"{name}_{number}", sa.Integer, *keys, index=True)
+            child.append_column(column)
+            kind = holds if number and rng.random() < 0.2 else shared
+            _declare(case, links=[kind(f"{child.name}.{column.name}", f"{name}.id")])
+        _declare(case, tables=[name])
+        referrers.append(table)
 
 
 def _add_oddities(rng, case, tables):
@@ -181,7 +250,7 @@ def _link(rng, tables, number, rules):
         return []
     target = rng.choice(targets)
 
-    kind = rng.choices(list(Kind), [4, 5, 2 if child is parent else 1])[0]
+    kind = rng.choices(list(Kind), [4, 5, 2 if child is parent else 1, 0])[0]
     # With two such links on a table, "nearest ancestor" would not name one row.
     if kind is Kind.REPARENT and any(
         rule.kind is kind and rule.child == rule.parent == child.name == parent.name
