@@ -91,8 +91,7 @@ class Case:
             ]
             lines += [
                 f"{name}: {getattr(self.profile, name)}"
-                for name in ("tables", "whole", "on_request", "keep", "keep_rules")
-                + ("expiry_rules", "history_rules")
+                for name in vars(self.profile).keys() - {"name", "links"}
             ]
         return "\n".join(
             [*lines, f"arguments: {self.arguments}", f"endangered: {self.endangered}"]
