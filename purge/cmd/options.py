@@ -121,11 +121,12 @@ def add_format(parser: argparse.ArgumentParser, *others: str) -> None:
     )
 
 
-def add_pacing(parser: argparse.ArgumentParser) -> None:
+def add_pacing(parser: argparse.ArgumentParser, *only: str) -> None:
     group = parser.add_argument_group(
         "pacing", f"Each is also an option in [{SECTION}]."
     )
-    for name, (metavar, help_) in PACING.items():
+    for name in only or PACING:
+        metavar, help_ = PACING[name]
         if default := getattr(Pacing, name):
             help_ += f" (default: {default})"
         flag = "--" + name.replace("_", "-")

@@ -131,9 +131,11 @@ class Plan:
         Without a key, these are all the columns that decide a row's fate. Rows that
         cannot be told apart then share that fate.
         """
+        table_columns = self.tables[table].columns
         return self.tables[table].key or _distinct(
             self.policies[table].deciding_columns,
             self.selected.get(table, ()),
+            (it for it in self.selection.condition_columns if it in table_columns),
             *(link.parent_columns for link in self.links_to(table)),
             *(link.columns for link in self.graph.links_from(table)),
         )

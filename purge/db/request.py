@@ -81,6 +81,8 @@ class Selection:
     where: Mapping[str, object] | None = None
     #: A further condition on those rows.
     condition: "Callable[[TableRef], Condition] | None" = None
+    #: The columns that it reads, of any table that may lack a key.
+    condition_columns: Sequence[str] = ()
     #: Whether the expired rows that merely refer to those rows stay, and hold them.
     parts_only: bool = False
     #: Whether those rows count as expired even if they are live.
@@ -109,6 +111,8 @@ class Request:
     should_stop: Callable[[], bool] | None = None
     on_progress: Callable[[Progress], None] | None = None
     pacing: Pacing = dataclasses.field(default_factory=Pacing)
+    #: Whether ``max_rows`` is for all tables together, as some services' commands mean.
+    limit_is_total: bool = False
 
     def __post_init__(self) -> None:
         arguments.row_limit(self.max_rows)

@@ -143,7 +143,11 @@ class Graph:
                 kind=rule.kind,
                 never_flagged=rule.never_flagged,
             )
-        yield from links.values()
+        # Whichever referrer is deleted last must take a shared row along.
+        shared = {link.parent for link in links.values() if link.is_shared}
+        for link in links.values():
+            follows = link.parent in shared and link.kind is Kind.HOLDS
+            yield dataclasses.replace(link, kind=Kind.SHARED) if follows else link
 
     def _honoured(self, link: Link) -> Link:
         objection = self._objection(link)
@@ -173,8 +177,9 @@ class Graph:
         policy = self.policies[name]
         if policy.has_mark or policy.history or not policy.table.key:
             return f"{name} needs a key, and no rule of its own for deletion"
-        if any(link.is_part or link.reparents for link in self.links_to(name)):
-            return f"{name} has parts, or children to reparent"
+        for link in self.links_to(name):
+            if not link.is_shared:
+                return f"{link} is not shared"
         for link in self.links_from(name):
             if link.parent in self.listed and not link.is_shared:
                 return f"{name} refers to {link.parent}, which is listed but not shared"

@@ -84,7 +84,8 @@ class OrderedDelete:
 
     def _over_limit(self, alone: collections.Counter[str]) -> str | None:
         allowance = self._committer.allowance
-        return next((t for t, rows in alone.items() if allowance(t, rows) < rows), None)
+        counts = ((table, self._committer.counted(alone, table)) for table in alone)
+        return next((t for t, rows in counts if allowance(t, rows) < rows), None)
 
     def _delete(self, units: Sequence[Unit]) -> None:
         batching.split_and_retry(units, self._attempt, self._give_up)

@@ -138,7 +138,8 @@ class Run:
             scope = scope.keeping(hook.keeps)
         request, control = self.request, self.control
         limiter = BatchLimiter(request.pacing, self.dialect, control, self._throttle)
-        return Committer(scope, limiter, control, self.report, request.limit, hooks)
+        limit, is_total = request.limit, request.limit_is_total
+        return Committer(scope, limiter, control, self.report, limit, hooks, is_total)
 
     def delete(
         self, hooks: Sequence[DeleteHook] = (), bookmark: Bookmark | None = None

@@ -48,6 +48,7 @@ class Committer:
         report: Report,
         max_rows: int | None,
         hooks: Sequence[DeleteHook] = (),
+        limit_is_total: bool = False,
     ) -> None:
         self.scope = scope
         self.rechecks = Rechecks(scope)
@@ -57,6 +58,7 @@ class Committer:
         self._limiter = limiter
         self._report = report
         self._max_rows = max_rows
+        self._limit_is_total = limit_is_total
         self._deleted_alone: collections.Counter[str] = collections.Counter()
         self._recording = threading.Lock()
 
@@ -64,7 +66,11 @@ class Committer:
         """Return how many of the wanted rows ``max_rows`` still lets a table lose."""
         if self._max_rows is None:
             return wanted
-        return min(wanted, self._max_rows - self._deleted_alone[table])
+        return min(wanted, self._max_rows - self.counted(self._deleted_alone, table))
+
+    def counted(self, rows: collections.Counter[str], table: str) -> int:
+        """Return how many of these rows count against a table's ``max_rows``."""
+        return rows.total() if self._limit_is_total else rows[table]
 
     def can_delete_unread(self, table: str) -> bool:
         """Tell whether nothing can refer to a table's rows, or needs to read them."""
@@ -529,6 +535,10 @@ class Rechecks:
         return self.scope.conditions.may_cascade(link, self.scope.table(link.child))
 
     def _locked(self, table: str) -> Condition:
+        plan = self.scope.plan
+        if plan.selection.force and not plan.is_shared(table):
+            # Its condition may read other tables, which a DELETE must not.
+            return sa.true()
         # The lock has tested the other tables, whose answer a hook's copy may change.
         conditions = self.scope.conditions.by_own_columns()
         return conditions.may_be_deleted(self.scope.table(table))
