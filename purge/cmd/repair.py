@@ -19,6 +19,11 @@ def register(commands: options.Commands) -> None:
     help_ = "flag the live parts that hold an expired owner"
     parser = options.add_command(commands, "repair", run, help_, _DESCRIPTION)
     options.add_optional_age(parser, "owners")
+    parser.add_argument(
+        "--date-undated",
+        action="store_true",
+        help="instead, give the present date to the flagged rows that have none",
+    )
     options.add_dry_run(parser)
     options.add_format(parser)
     options.add_pacing(parser)
@@ -38,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
             engine=engine,
             profile=args.profile,
             dry_run=args.dry_run,
+            date_undated=args.date_undated,
             **dataclasses.asdict(pacing),
         )
         return running.call_and_show(
@@ -51,13 +57,18 @@ def _print(report: RepairReport, args: argparse.Namespace) -> None:
     if args.format == "json":
         output.print_json(report.as_dict())
         return
-    verb = "Would flag" if report.dry_run else "Flagged"
-    rows = [[name, f"{t.flagged:,}"] for name, t in report.tables.items() if t.flagged]
-    output.print_table(["Table", verb], rows)
+    if report.date:
+        would, did = "date", "Dated"
+        what = f"{plural(report.total, 'undated row')} as deleted at"
+    else:
+        would, did = "flag", "Flagged"
+        what = f"{plural(report.total, 'live part')} of owners deleted up to"
+    counts = {name: it.flagged + it.dated for name, it in report.tables.items()}
+    rows = [[name, f"{count:,}"] for name, count in counts.items() if count]
+    output.print_table(["Table", f"Would {would}" if report.dry_run else did], rows)
     output.print_summary(
-        f"{'Dry run: would flag' if report.dry_run else verb}"
-        f" {plural(report.total, 'live part')} of owners deleted up to"
-        f" {report.cutoff:%Y-%m-%d %H:%M:%S} UTC"
+        f"{f'Dry run: would {would}' if report.dry_run else did} {what}"
+        f" {report.date or report.cutoff:%Y-%m-%d %H:%M:%S} UTC"
         f" (profile {report.profile}, {report.seconds:.1f} s).",
         _notes(report, args.age_in_days),
     )
@@ -74,10 +85,15 @@ def _notes(report: RepairReport, age_in_days: float) -> Iterator[str]:
         if table.clashes:
             keys = summary.describe_keys(table.clash_keys)
             yield (
-                f"{name}: {plural(table.clashes, 'row')} left live, since a flagged row"
-                f" has the same unique key ({keys}). Purge that one, and repair again."
+                f"{name}: {plural(table.clashes, 'row')} left"
+                f" {'undated' if report.date else 'live'}, since a flagged row has the"
+                f" same unique key ({keys}). Purge that one, and repair again."
             )
         if table.busy:
             yield summary.busy_note(name, table.busy, table.busy_keys)
-    if report.total and not report.dry_run:
+    if report.date:
+        if report.total and not report.dry_run:
+            yield f"'db purge {age_in_days:g}' removes them once they are that old."
+        yield "Live parts are left alone; 'db repair' without this option flags them."
+    elif report.total and not report.dry_run:
         yield f"Run 'db purge {age_in_days:g}' to remove them with their owners."

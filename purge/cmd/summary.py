@@ -17,6 +17,9 @@ ENDINGS = {
     "max_runtime": "Stopped at the time limit.",
     "error": "Stopped by an error.",
 }
+UNDATED = (
+    "Undated rows are flagged, with no age; 'db repair --date-undated' dates them."
+)
 R = TypeVar("R", Report, TableReport)
 #: Cells work side by side, so their times overlap.
 _LONGEST = ("seconds", "paused_seconds", "longest_transaction_seconds")
@@ -136,7 +139,7 @@ def notes(report: Report) -> Iterator[str]:
     if report.export and report.total and not report.dry_run:
         yield f"The rows are exported in {report.export}."
     if any(table.undated for table in tables.values()):
-        yield "Undated rows are flagged but have no deleted_at, so no known age."
+        yield UNDATED
     if limited := [name for name, table in tables.items() if table.limited]:
         yield f"More remain beyond the row limit, in: {', '.join(limited)}."
     for name, table in tables.items():

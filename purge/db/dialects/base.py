@@ -132,6 +132,10 @@ class Dialect(abc.ABC):
         """Return the tables' rough sizes, as far as they can be had without a scan."""
         return {}
 
+    def stamped_on_update(self, connection: sa.Connection, table: Table) -> Columns:
+        """Return the columns that the server sets to the time of each UPDATE."""
+        return ()
+
     # Expressions
 
     def exact(self, column: Expression) -> Expression:

@@ -74,6 +74,11 @@ _SIZES = sa.text(
     "SELECT table_name, table_rows FROM information_schema.tables"
     " WHERE table_schema = DATABASE()"
 )
+_STAMPED = sa.text(
+    "SELECT column_name FROM information_schema.columns"
+    " WHERE table_schema = DATABASE() AND table_name = :table"
+    " AND lower(extra) LIKE '%on update%'"
+)
 
 
 class MySQL(Dialect):
@@ -182,6 +187,9 @@ class MySQL(Dialect):
 
     def estimate_rows(self, connection: sa.Connection) -> dict[str, int]:
         return {name: size or 0 for name, size in connection.execute(_SIZES)}
+
+    def stamped_on_update(self, connection: sa.Connection, table: Table) -> Columns:
+        return tuple(connection.scalars(_STAMPED, {"table": table.name}))
 
     def at_or_before(self, column: Expression, moment: datetime.datetime) -> Condition:
         readings = [column]
@@ -299,6 +307,21 @@ def server_of(connection: sa.Connection) -> tuple[bool, tuple[Any, ...]]:
 
 def set_variables(connection: sa.Connection, settings: Mapping[str, object]) -> None:
     connection.execute(_assignment(*settings), settings)
+
+
+@contextlib.contextmanager
+def variables_set(
+    connection: sa.Connection, settings: Mapping[str, object]
+) -> Iterator[None]:
+    """Set some of a session's variables, and afterwards put them back."""
+    names = ", ".join(f"@@{name}" for name in settings)
+    before: Sequence[object] = connection.execute(sa.text(f"SELECT {names}")).one()
+    set_variables(connection, settings)
+    try:
+        yield
+    finally:
+        if not connection.invalidated:
+            set_variables(connection, dict(zip(settings, before, strict=True)))
 
 
 @functools.cache

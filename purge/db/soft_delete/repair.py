@@ -1,4 +1,4 @@
-"""Flags the live parts that hold an expired owner, batch by batch.
+"""Flags the live parts that hold an expired owner, or dates undated rows, in batches.
 
 A scan finds the candidates, and following their links upwards tells which are due.
 Each transaction follows those links again, with locks, before it flags anything.
@@ -42,6 +42,8 @@ _LEVELS_IN_A_STATEMENT = 3
 _Part = tuple[Values, int]
 #: A table, and a row's identity in it.
 _Row = tuple[str, Values]
+#: What an UPDATE tests each row for again, and its SET clause.
+_Change = tuple[Condition, dict[str, Any]]
 
 
 def repair(
@@ -51,6 +53,7 @@ def repair(
     engine: sa.Engine | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
+    date_undated: bool = False,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     batch_size: int | None = None,
@@ -70,12 +73,17 @@ def repair(
     those of ``purge_deleted_rows``.
 
     :param age_in_days: How long ago an owner must have been deleted.
-    :returns: What was flagged and what was left, by table.
-    :raises DatabaseError: If the database failed. Its ``report`` has what was flagged.
+    :param date_undated: Whether to give the present date to the flagged rows that have
+        none, instead. No row is then flagged, and the age plays no part.
+    :returns: What was changed and what was left, by table.
+    :raises DatabaseError: If the database failed. Its ``report`` has what was changed.
     """
     engine = opening.engine_for(context, engine)
     request = Request.of(locals())
     report = RepairReport(request.cutoff, dry_run)
+    if date_undated:
+        report.date = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
+    kind = _TableDater if date_undated else _TableRepairer
     control = Control(report, max_runtime, should_stop, on_progress)
     with (
         control.reporting(),
@@ -95,13 +103,12 @@ def repair(
             name: TableRepair()
             for group in reversed(plan.groups)
             for name in group
-            if plan.policies[name].is_writable
-            and not all(link.never_flagged for link in _owner_links(plan, name))
+            if kind.applies_to(plan, name)
         }
         limiter = BatchLimiter(request.pacing, scope.dialect, control, throttle)
         for done, name in enumerate(report.tables):
             control.done = done / len(report.tables)
-            _TableRepairer(session, scope, control, limiter, report, name).run()
+            kind(session, scope, control, limiter, report, name).run()
         report.complete = not any(t.busy or t.clashes for t in report.tables.values())
     return report
 
@@ -153,16 +160,20 @@ class _TableRepairer:
         self._report = report
         self._result = report.tables[table]
         self._rows = scope.table(table)
-        #: How many rows of the current page are flagged. Copies count once.
-        self._flagged = 0
+        #: How many rows of the current page are changed. Copies count once.
+        self._changed = 0
+
+    @staticmethod
+    def applies_to(plan: Plan, table: str) -> bool:
+        is_flagged = not all(k.never_flagged for k in _owner_links(plan, table))
+        return is_flagged and plan.policies[table].is_writable
 
     def run(self) -> None:
-        scope, rows = self._scope, self._rows
+        rows = self._rows
         self._limiter.sizer.restart()
         candidates = (
             sa.select(*rows.exact(rows.identity), sa.func.count())
-            .where(flaggable(scope, rows))
-            .where(_may_have_expired_owner(scope, rows, _LEVELS_IN_A_STATEMENT))
+            .where(self._may_be_due())
             .group_by(*rows.columns(rows.identity))
             .order_by(*rows.columns(rows.identity))
             .limit(_PAGE)
@@ -173,18 +184,26 @@ class _TableRepairer:
                 for batch in self._batches(page):
                     self._repair(batch)
 
+    def _may_be_due(self) -> Condition:
+        scope, rows = self._scope, self._rows
+        has_owner = _may_have_expired_owner(scope, rows, _LEVELS_IN_A_STATEMENT)
+        return flaggable(scope, rows) & has_owner
+
+    def _record(self, count: int) -> None:
+        self._result.flagged += count
+
     def _pages(self, query: Query) -> Iterator[list[Values]]:
         """Yield the pages of a key range. A table without a key may have several."""
         passed = 0
         while True:
             self._control.checkpoint()
             self._control.tell("examining", self._rows.name)
-            page, self._flagged = self._session.rows(query.offset(passed or None)), 0
+            page, self._changed = self._session.rows(query.offset(passed or None)), 0
             yield page
             if len(page) < _PAGE:
                 return
-            # The rows that have been flagged no longer match the query.
-            passed += len(page) - self._flagged
+            # The rows that have been changed no longer match the query.
+            passed += len(page) - self._changed
 
     def _batches(self, page: list[Values]) -> Iterator[dict[Values, int]]:
         batch: dict[Values, int] = {}
@@ -203,7 +222,7 @@ class _TableRepairer:
         due = self._session.read(lambda c: self._due(c, [*candidates], lock=False))
         parts = [(identity, candidates[identity]) for identity in due]
         if self._report.dry_run:
-            self._result.flagged += sum(copies for _, copies in parts)
+            self._record(sum(copies for _, copies in parts))
         elif parts:
             errors = Conflict, KeyClash
             batching.split_and_retry(parts, self._commit, self._give_up, errors)
@@ -212,8 +231,8 @@ class _TableRepairer:
         table, size = self._rows.name, sum(copies for _, copies in parts)
         self._limiter.wait(self._session)
         try:
-            flagged, count = self._session.write(
-                lambda connection: self._flag(connection, [it for it, _ in parts]),
+            changed, count = self._session.write(
+                lambda connection: self._update(connection, [it for it, _ in parts]),
                 # Locking waits for a commit that is still on its way.
                 lambda connection, done: not self._due(connection, done[0], lock=True),
             )
@@ -222,24 +241,29 @@ class _TableRepairer:
             raise
         self._limiter.committed(size, self._session.seconds)
         self._report.transactions += 1
-        self._result.flagged += count
-        self._flagged += len(flagged)
+        self._record(count)
+        self._changed += len(changed)
         self._control.tell("repairing", table)
 
-    def _flag(
+    def _update(
         self, connection: sa.Connection, ids: list[Values]
     ) -> tuple[list[Values], int]:
-        """Flag the rows that are still due. Return them, and the rows updated."""
+        """Change the rows that are still due. Return them, and the rows updated."""
         rows, due = self._rows, self._due(connection, ids, lock=True)
         by_date = collections.defaultdict(list)
         for identity, date in due.items():
             by_date[date].append(identity)
-        count, is_live = 0, flaggable(self._scope, rows)
+        count = 0
         for date, identities in by_date.items():
-            values = rows.policy.deleted_values(connection, date)
+            still_due, values = self._change(connection, date)
             for found in rows.with_ids(identities):
-                count += write_marks(connection, Subset(rows, is_live & found), values)
+                subset = Subset(rows, still_due & found)
+                count += write_marks(connection, subset, values)
         return list(due), count
+
+    def _change(self, connection: sa.Connection, date: datetime.datetime) -> _Change:
+        values = self._rows.policy.deleted_values(connection, date)
+        return flaggable(self._scope, self._rows), values
 
     def _give_up(self, part: _Part, error: Exception) -> None:
         (identity, copies), result = part, self._result
@@ -258,6 +282,60 @@ class _TableRepairer:
         self, connection: sa.Connection, ids: list[Values], *, lock: bool
     ) -> dict[Values, datetime.datetime]:
         return _Owners(connection, self._scope, lock).dates_due(self._rows.name, ids)
+
+
+class _TableDater(_TableRepairer):
+    """Gives the run's date to the undated rows."""
+
+    @staticmethod
+    def applies_to(plan: Plan, table: str) -> bool:
+        return plan.policies[table].is_readable
+
+    def run(self) -> None:
+        rows, policy = self._rows, self._rows.policy
+        obstacles = [*map(str, rows.table.update_hazards)]
+        if not (policy.is_writable and policy.dates):
+            obstacles.insert(0, "it has no date of deletion that Purge may write")
+        if not obstacles:
+            super().run()
+            return
+        scan = KeysetScan(rows)
+        undated = sa.select(sa.null()).select_from(rows.sql).where(self._may_be_due())
+        while key_range := scan.next(self._session):
+            self._control.checkpoint()
+            if self._session.rows(undated.where(key_range.contains(rows)).limit(1)):
+                self._control.warn(f"rows of {rows.name} stay undated: {obstacles[0]}")
+                return
+
+    def _may_be_due(self) -> Condition:
+        return self._rows.policy.is_undated(self._rows)
+
+    def _record(self, count: int) -> None:
+        self._result.dated += count
+
+    def _change(self, connection: sa.Connection, date: datetime.datetime) -> _Change:
+        table, name = self._rows.table, self._rows.policy.date_column
+        # A column that is assigned, even to itself, is not stamped by the server.
+        stamped = self._rows.dialect.stamped_on_update(connection, table)
+        values: dict[str, Any] = {it: table.sql.c[it] for it in stamped}
+        return self._may_be_due(), values | {name: table.columns[name].stored(date)}
+
+    def _due(
+        self, connection: sa.Connection, ids: list[Values], *, lock: bool
+    ) -> dict[Values, datetime.datetime]:
+        rows, date = self._rows, self._report.date
+        assert date is not None
+        query = sa.select(*rows.exact(rows.identity)).where(self._may_be_due())
+        return {
+            tuple(row): date
+            for found in rows.with_ids(ids)
+            for row in connection.execute(_by_key(rows, query, lock).where(found))
+        }
+
+
+def _by_key(rows: TableRef, query: Query, lock: bool) -> Query:
+    query = rows.dialect.select_by(query, rows.table, rows.table.key)
+    return rows.dialect.locking(query, rows.table, skip=False) if lock else query
 
 
 class _Owners:
@@ -309,9 +387,7 @@ class _Owners:
         query = sa.select(
             *rows.exact(rows.identity), *map(truth, states), rows.deletion_date()
         )
-        query = rows.dialect.select_by(query, rows.table, rows.table.key)
-        if self._lock:
-            query = rows.dialect.locking(query, rows.table, skip=False)
+        query = _by_key(rows, query, self._lock)
         unexpired = []
         for found in rows.with_ids(ids):
             for row in self._connection.execute(query.where(found)):

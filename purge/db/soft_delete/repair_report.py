@@ -9,13 +9,15 @@ from purge.report import BaseReport
 @dataclasses.dataclass
 class TableRepair:
     flagged: int = 0
-    #: Rows left live because a flagged row has the unique key that they would take.
+    #: Rows left because a flagged row has the unique key that they would take.
     clashes: int = 0
     #: The keys of the first few clashes.
     clash_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
     #: Rows left because another connection had them, or an owner, in use.
     busy: int = 0
     busy_keys: list[dict[str, str]] = dataclasses.field(default_factory=list)
+    #: Undated rows that were given a date.
+    dated: int = 0
 
 
 @dataclasses.dataclass
@@ -24,9 +26,11 @@ class RepairReport(BaseReport):
 
     cutoff: datetime.datetime
     dry_run: bool = False
-    #: Each table whose rows a repair may flag.
+    #: Each table whose rows a repair may change.
     tables: dict[str, TableRepair] = dataclasses.field(default_factory=dict)
+    #: The date that undated rows are given, if that is what was asked for.
+    date: datetime.datetime | None = None
 
     @property
     def total(self) -> int:
-        return sum(table.flagged for table in self.tables.values())
+        return sum(table.flagged + table.dated for table in self.tables.values())

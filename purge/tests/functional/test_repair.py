@@ -6,8 +6,10 @@ import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
+from purge.db.throttle import Throttle
 from purge.exception import InvalidInput, NotAuthorized
-from purge.tests.support import storage
+from purge.profiles import expires
+from purge.tests.support import base, build, sketch, storage
 from purge.tests.support.base import ADMIN
 from purge.tests.support.storage import days_ago
 
@@ -165,3 +167,88 @@ class RepairTest(storage.StorageTestCase):
         self.assertRaises(NotAuthorized, api.repair, user, **self.keywords)
         self.assertRaises(InvalidInput, self.repair, batch_size=0)
         self.assertEqual(2, self.command("repair", "nan").code)
+
+
+class DatingTest(sketch.SketchTestCase):
+    def setUp(self):
+        super().setUp()
+        self.table("a", "size")
+        self.table("b", key=(), a_id="a.id CASCADE")
+        self.add("a", 1, 2, 3, deleted=1, size=7)
+
+    def date(self, **keywords):
+        return api.repair(ADMIN, engine=self.engine, date_undated=True, **keywords)
+
+    def command(self, *arguments):
+        return base.manage_here("--connection", self.url, "db", *arguments).out
+
+    def test_undated_rows_get_the_date_and_then_expire(self):
+        self.add("a", 4, age=90)
+        self.add("a", 5)
+        self.add("b", 1, 2, deleted=1, a_id=1)
+        self.add("b", 3, a_id=4)
+        before = self.contents()
+        for command in ("status",), ("purge", 30):
+            self.assertIn("'db repair --date-undated'", self.command(*command))
+        dry = self.command("repair", "--date-undated", "--dry-run", "--format", "json")
+        self.assertEqual(3, json.loads(dry)["tables"]["a"]["dated"])
+        self.assertEqual(before, self.contents())
+        rows = self.rows("a")
+
+        report = self.date(batch_size=2)
+
+        self.assertEqual((5, 3), (report.total, report.transactions))
+        date = report.date.replace(tzinfo=None)
+        self.assertLess(abs((build.now() - date).total_seconds()), 600)
+        self.assertEqual(
+            [(n, 7, 1, date) for n in (1, 2, 3)] + rows[3:], self.rows("a")
+        )
+        self.assertEqual([(1, 1, date)] * 2 + [(4, 0, None)], self.rows("b"))
+        self.assertIn("Dated 0 undated rows", self.command("repair", "--date-undated"))
+        self.assertEqual((0, 5), (self.purge().total, self.purge(age=0).total))
+
+    def test_the_update_passes_over_rows_that_were_revived_or_dated_meanwhile(self):
+        old = build.days_ago(9)
+
+        def meanwhile(*_):
+            self.update("a", 1, deleted=0)
+            self.update("a", 2, deleted_at=old)
+
+        self.patch(Throttle, "wait", meanwhile)
+        self.assertEqual(1, self.date().total)
+        self.assertEqual([(1, None), (2, old)], self.rows("a", "id", "deleted_at")[:2])
+
+    def test_a_table_without_a_date_is_named(self):
+        self.execute("CREATE TABLE c (deleted INT)", "INSERT INTO c VALUES (1)")
+        report = self.date(profile=sketch.profile("c", "b", "a"))
+        self.assertIn("rows of c stay undated", "".join(report.warnings))
+
+    def test_the_date_of_a_status_rule_is_never_written(self):
+        self.execute(
+            "CREATE TABLE c (status VARCHAR(9), updated_at TIMESTAMP NULL)",
+            "INSERT INTO c VALUES ('DELETED', NULL)",
+        )
+        rule = expires("c.updated_at", where={"status": ["DELETED"]})
+        report = self.date(profile=sketch.profile("c", "b", "a", expiry_rules=(rule,)))
+        self.assertEqual((3, 0), (report.total, report.tables["c"].dated))
+        self.assertIn("rows of c stay undated", "".join(report.warnings))
+
+    def test_zero_dates_stamped_columns_and_triggers(self):
+        if self.backend != "mysql":
+            self.skipTest("only MySQL has the first two")
+        self.execute(
+            "SET SESSION sql_mode = ''",
+            "UPDATE a SET deleted_at = 0 WHERE id = 1",
+            "ALTER TABLE a ADD seen TIMESTAMP NOT NULL DEFAULT '2020-01-01'"
+            " ON UPDATE CURRENT_TIMESTAMP",
+            "CREATE TRIGGER t AFTER UPDATE ON b FOR EACH ROW DELETE FROM a",
+            "INSERT INTO b (deleted) VALUES (1)",
+            "SET SESSION sql_mode = TRADITIONAL",
+        )
+
+        report = self.date()
+
+        self.assertEqual(3, report.total)
+        self.assertIn("b stay undated: its UPDATE trigger", "".join(report.warnings))
+        years = build.select(self.engine, sa.text("year(seen) < 2021 FROM a"))
+        self.assertEqual([(1,)] * 3, years)
