@@ -114,6 +114,12 @@ class MySQLCatalog(Catalog):
     """
     _NO_TABLE = "purge_finds_no_such_table"
     _DENIED = ("1142", "1143")
+    _NO_TABLESPACE = ("1812", "1814")
+    # MariaDB obeys the first comment, and MySQL the second.
+    _BRIEF_SELECT = (
+        "/*M! SET STATEMENT lock_wait_timeout = 1 FOR */"
+        " SELECT /*+ SET_VAR(lock_wait_timeout = 1) */ 1"
+    )
 
     @dataclasses.dataclass
     class _Key:
@@ -143,7 +149,9 @@ class MySQLCatalog(Catalog):
             if key.child_schema is None
             or not self._refusal(key.child, key.child_schema)
         ]
-        odd = (name for name, row in self._listing.items() if row.transactions != "YES")
+        odd = [name for name, row in self._listing.items() if row.transactions != "YES"]
+        if self._lacks_a_tablespace([it for it in self._listing if it not in odd]):
+            odd = list(self._listing)
         self._broken = set(filter(self._refusal, odd))
         intact = self._listing.keys() - self._broken
         schema = self._reflect(intact, readable, only, foreign_keys=True)
@@ -183,11 +191,26 @@ class MySQLCatalog(Catalog):
                 parent = self._spelling.get(self._fold(parent), parent)
                 yield self._Key(outside, child, name, parent)
 
+    def _lacks_a_tablespace(self, names: list[str]) -> bool:
+        """Look into all tables at once. No catalog says which have lost their files."""
+        quote = self._connection.dialect.identifier_preparer.quote
+        probes = "".join(f", EXISTS (SELECT 1 FROM {quote(it)})" for it in names)
+        try:
+            self._connection.exec_driver_sql(self._BRIEF_SELECT + probes, ())
+        except faults.ERRORS as error:
+            if self._connection.invalidated:
+                raise
+            cause = faults.cause(error, self._connection.engine.url)
+            return cause.startswith(self._NO_TABLESPACE)
+        return False
+
     def _refusal(self, name: str, schema: str | None = None) -> str:
         """Return the server's error for a read of a table, or "" if there is none."""
         query = sa.select(sa.text("*")).select_from(sa.table(name, schema=schema))
         try:
             self._connection.execute(query.limit(0))
+            # Only the search for a row opens the tablespace.
+            self._connection.execute(query.with_only_columns(sa.null()).limit(1))
         except faults.ERRORS as error:
             cause = faults.cause(error, self._connection.engine.url)
             # A lost connection or a lock is no fault of the table's.
