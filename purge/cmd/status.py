@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from purge import metrics
-from purge.cmd import options, output, progress, running, targets
+from purge.cmd import options, output, progress, running, summary, targets
 from purge.cmd.config import Configuration
 from purge.cmd.targets import Outcome
-from purge.cmd.text import plural, some, unless_zero
+from purge.cmd.text import plural, size, some, unless_zero
 from purge.db import arguments
 
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ _DESCRIPTION = """\
 Count each table's rows by state, and show its size, its backlog by age, and what a
 purge at this age would delete or leave held. It only reads."""
 _BAR_WIDTH = 40
-_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 #: Each column of counts, and whether it is shown even when it is empty.
 _COUNTS = {
     "live": True,
@@ -134,7 +133,7 @@ def _row(name: str, table: "TableStatus", counts: list[str]) -> list[str]:
     return [
         name + ("*" if table.skipped else ""),
         *(unless_zero(getattr(table, count)) for count in counts),
-        _size(table.size_bytes),
+        size(table.size_bytes),
         table.oldest_deletion.date().isoformat() if table.oldest_deletion else "",
     ]
 
@@ -155,14 +154,6 @@ def _print_bars(backlog: dict[str, int], age_in_days: float) -> None:
         console.print(line)
 
 
-def _size(size: int | None) -> str:
-    if size is None:
-        return ""
-    power = min(max(0, size.bit_length() - 1) // 10, len(_UNITS) - 1)
-    figure = size / 1024**power
-    return f"{figure:.{1 if power and figure < 10 else 0}f} {_UNITS[power]}"
-
-
 def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
     totals = status.totals
     if totals.held:
@@ -173,6 +164,8 @@ def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
         )
     if totals.repairable:
         yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
+    if totals.undated:
+        yield summary.UNDATED
     by_reason: dict[str, list[str]] = {}
     for name, table in filled.items():
         if table.skipped:

@@ -4,6 +4,7 @@ import re
 
 _URL_PASSWORD = re.compile(r"(://[^\s:/@]*:)\S*@")
 _QUERY_PASSWORD = re.compile(r"([?&]pass(?:word|wd)=)[^\s&'\"]*")
+_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 
 
 def printable(text: str) -> str:
@@ -32,3 +33,11 @@ def plural(count: int, noun: str) -> str:
 def some(names: list[str], most: int) -> str:
     others = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + others
+
+
+def size(bytes_: int | None) -> str:
+    if bytes_ is None:
+        return ""
+    power = min(max(0, bytes_.bit_length() - 1) // 10, len(_UNITS) - 1)
+    figure = bytes_ / 1024**power
+    return f"{figure:.{1 if power and figure < 10 else 0}f} {_UNITS[power]}"

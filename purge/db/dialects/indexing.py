@@ -10,12 +10,13 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import CreateIndex, DropIndex, ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler
 
+from purge.db.dialects import mysql
 from purge.schema.tables import Columns
 
 # What fits InnoDB's smallest limit on a key's column, at four bytes a character.
 _PREFIX_LENGTH = 191
 _LONGEST_WHOLE_COLUMN = 255
-_ONLINE = "ALGORITHM=INPLACE, LOCK=NONE"
+ONLINE = "ALGORITHM=INPLACE, LOCK=NONE"
 
 _INVALID_INDEXES = sa.text(
     "SELECT CASE WHEN pg_table_is_visible(t.oid) THEN t.relname::text"
@@ -67,15 +68,11 @@ class Indexer:
 class _MySQL(Indexer):
     @contextlib.contextmanager
     def prepared(self, connection: sa.Connection, patience: float) -> Iterator[None]:
-        # Writers queue behind whoever waits for the table's metadata lock.
-        setting = sa.text("SET SESSION lock_wait_timeout = :seconds")
-        before = connection.scalar(sa.text("SELECT @@lock_wait_timeout"))
-        connection.execute(setting, {"seconds": 1})
-        try:
+        # Writers queue behind whoever waits for the table's metadata lock. Holding it,
+        # MariaDB waits for InnoDB's own lock, which a write to a child table keeps.
+        waits = {"lock_wait_timeout": 1, "innodb_lock_wait_timeout": 1}
+        with mysql.variables_set(connection, waits):
             yield
-        finally:
-            if not connection.invalidated:
-                connection.execute(setting, {"seconds": before})
 
     def create(self, table: sa.Table, name: str, on: Columns) -> ExecutableDDLElement:
         return _AddOnline(self._index(table, name, on))
@@ -121,7 +118,10 @@ def indexer_for(url: sa.URL) -> Indexer:
 
 def as_text(statement: ExecutableDDLElement, engine: sa.Engine) -> str:
     """Return a statement as one would type it into the database's own client."""
-    text = str(statement.compile(dialect=engine.dialect)).strip()
+    return unescaped(str(statement.compile(dialect=engine.dialect)).strip(), engine)
+
+
+def unescaped(text: str, engine: sa.Engine) -> str:
     escapes = engine.dialect.paramstyle in ("format", "pyformat")
     return text.replace("%%", "%") if escapes else text
 
@@ -158,7 +158,7 @@ def _alter(index: sa.Index, compiler: DDLCompiler, verb: str, rest: str = "") ->
     assert index.table is not None
     table = compiler.preparer.format_table(index.table)
     name = compiler.preparer.quote(str(index.name))
-    return f"ALTER TABLE {table} {verb} INDEX {name}{rest}, {_ONLINE}"
+    return f"ALTER TABLE {table} {verb} INDEX {name}{rest}, {ONLINE}"
 
 
 def _is_long(type_: sa.types.TypeEngine[Any]) -> bool:
