@@ -14,6 +14,7 @@ _DESCRIPTION = """\
 Say whether a purge deletes a row. If not, show what holds it, and what would let it
 be deleted. It only reads."""
 
+_LEADS = {"holder": "held by ", "owner": "part of ", "referrer": "goes with ", None: ""}
 #: What leads to a branch, to the last branch, and past a branch.
 _GUIDES = ("├─ ", "└─ ", "│  ")
 _PLAIN_GUIDES = ("|- ", "`- ", "|  ")
@@ -80,7 +81,7 @@ def _lines(cause: "Cause", guides: tuple[str, str, str]) -> Iterator[str]:
 def _describe(cause: "Cause") -> str:
     from purge.db import keys
 
-    lead = {"holder": "held by ", "owner": "part of ", None: ""}[cause.role]
+    lead = _LEADS[cause.role]
     if cause.role == "holder" and cause.kind == "part":
         lead = "held by its part "
     if cause.skipped:

@@ -27,6 +27,7 @@ _COUNTS = {
     "undated": True,
     "kept": False,
     "unflagged": False,
+    "history": False,
 }
 
 
@@ -162,6 +163,8 @@ def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
             f"Held: {plural(totals.held, 'expired row')}, by {some(holders, 3)}."
             " 'db explain TABLE KEY' says why."
         )
+    if totals.history:
+        yield f"History: 'db trim' would select {plural(totals.history, 'old row')}."
     if totals.repairable:
         yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
     if totals.undated:

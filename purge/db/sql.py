@@ -52,6 +52,10 @@ class TableRef:
         """Return an alias that is the same each time, and so costs nothing to make."""
         return dataclasses.replace(self, sql=self.table.shared_alias)
 
+    def as_history(self) -> Self:
+        """Return the same rows, as a trim would judge them."""
+        return dataclasses.replace(self, policy=self.policy.by_history())
+
     def columns(self, names: Columns) -> list[Expression]:
         return [self.sql.c[name] for name in names]
 

@@ -28,6 +28,16 @@ _EXAMPLES = 3
 _DEEPEST = 8
 #: Beyond this many rows, each gets one cause only.
 _MOST_ROWS = 30
+#: Each referrer of a shared row needs a solution of its own.
+_MOST_REFERRERS = 200
+#: What each state of a row means to a trim.
+_HISTORY = {
+    "expired": "only a trim deletes it",
+    "kept": "a trim keeps it by a rule of the profile, as for an owner's newest",
+    "recent": "too recent for a trim",
+    "undated": "has no date by which to trim it",
+    "live": "a trim does not select it",
+}
 
 
 def explain(
@@ -51,10 +61,7 @@ def explain(
     """
     engine = opening.engine_for(context, engine)
     cutoff = arguments.cutoff(age_in_days)
-    with (
-        opening.opened(engine, profile, cutoff, Control()) as (session, scope),
-        CauseGraph() as graph,
-    ):
+    with opening.opened(engine, profile, cutoff, Control()) as (session, scope):
         rows = scope.table(keys.table_named(scope.plan.tables, str(table)).name)
         for hazard in filter(lambda it: it.hides_rows, rows.table.hazards):
             raise InvalidInput(f"no row of {rows.name} is deleted: {hazard}")
@@ -64,10 +71,57 @@ def explain(
                 " its rows; name a row of another table"
             )
         where = keys.one_row(session.rows, rows, key, rows.identity)
-        node, partial = solve_for(session, scope, graph, Subset(rows, where))
-        tree = _Tree(session, scope, graph, float(age_in_days)).build(node)
-        name = scope.plan.graph.profile.name
-        return Explanation(cutoff, name, graph.is_deletable(node), tree, partial)
+        return _explain(session, scope, Subset(rows, where), float(age_in_days))
+
+
+def _explain(
+    session: Session, scope: Scope, row: Subset, age: float, by: Link | None = None
+) -> Explanation:
+    """Explain one row. ``by`` is the link by which it refers to a shared row."""
+    cutoff, plan = scope.conditions.cutoff, scope.plan
+    with CauseGraph() as graph:
+        tree = _Tree(session, scope, graph, age)
+        cause = tree.read(row)
+        if by is not None:
+            _relate(cause, "holder", by)
+        result = Explanation(cutoff, plan.graph.profile.name, False, cause)
+        if plan.is_shared(row.rows.name) and row.rows.name in plan.purgeable:
+            _explain_shared(session, scope, row, age, result)
+        else:
+            node, result.partial = solve_for(session, scope, graph, row)
+            tree.add_causes(node, cause)
+            result.goes = graph.is_deletable(node)
+        return result
+
+
+def _explain_shared(
+    session: Session, scope: Scope, row: Subset, age: float, result: Explanation
+) -> None:
+    """A shared row is deleted if it has referrers, and all of them are deleted."""
+    cause, (rows, where), conditions = result.row, row, scope.conditions
+    if session.rows(sa.select(1).where(where, unless(conditions.may_be_deleted(rows)))):
+        cause.reason = "the profile keeps it, by KEEP_ROWS"
+        return
+    deleted = []
+    for link in scope.plan.links_to(rows.name):
+        child = scope.table(link.child)
+        query = sa.select(*child.exact(child.identity)).where(where)
+        query = query.select_from(traversal.join(child, link, rows))
+        query = query.order_by(truth(conditions.may_be_deleted(child)))
+        found = session.rows(query.limit(_MOST_REFERRERS))
+        result.partial |= len(found) == _MOST_REFERRERS
+        for identity in found:
+            referrer = Subset(child, *child.with_ids([identity]))
+            below = _explain(session, scope, referrer, age, link)
+            if not below.goes:
+                cause.causes, result.partial = [below.row], below.partial
+                return
+            below.row.role = "referrer"
+            deleted.append(below.row)
+    result.goes = bool(deleted)
+    cause.causes, cause.more = deleted[:_EXAMPLES], len(deleted[_EXAMPLES:])
+    if not deleted:
+        cause.reason = "nothing refers to it, and it goes only with its last referrer"
 
 
 class _Tree:
@@ -81,22 +135,21 @@ class _Tree:
         self._seen: set[int] = set()
         self._rows = 0
 
-    def build(self, node: Node) -> Cause:
-        cause = self._read(node)
-        self._add_causes(node, cause, 0)
-        return cause
-
-    def _add_causes(self, node: Node, cause: Cause, depth: int) -> bool:
+    def add_causes(self, node: Node, cause: Cause, depth: int = 0) -> bool:
         """Add a row's causes. Return False if they only lead to rows shown already."""
         self._seen.add(node.id)
         held, others, count = self._graph.causes(node, _EXAMPLES)
         # A rule that keeps a row says more than the fate of its owner does.
-        if not held and (not others or cause.state == "kept"):
+        policy = self._scope.plan.policies[node.table]
+        is_kept = cause.state == "kept" and policy.stands_alone
+        if self._graph.is_deletable(node):
+            cause.reason = cause.remedy = None  # A purge takes even history along.
+        if not held and (not others or is_kept):
             if self._graph.is_deletable(node):
                 cause.reason = "it was deleted before the cutoff, and nothing holds it"
             else:
                 self._say_why_it_stays(cause)
-            if cause.state == "kept":
+            if is_kept:
                 self._name_keep_rule(node, cause)
             return True
         if self._graph.has_blocker(node):
@@ -119,11 +172,12 @@ class _Tree:
             if not further:
                 break
             node, other, held, skipped = other, further[0], further_held, skipped + 1
-        below = self._read(other)
+        rows = self._scope.table(other.table)
+        below = self.read(Subset(rows, _is(rows, other)))
         link = self._link(other, node) if held else self._link(node, other)
         _relate(below, "holder" if held else "owner", link)
         below.skipped = skipped
-        if other.id not in self._seen and self._add_causes(other, below, depth + 1):
+        if other.id not in self._seen and self.add_causes(other, below, depth + 1):
             cause.causes.append(below)
 
     def _add_blockers(self, node: Node, cause: Cause) -> int:
@@ -150,7 +204,9 @@ class _Tree:
 
     def _say_why_it_stays(self, cause: Cause, *, repairable: bool = False) -> None:
         plan = self._scope.plan
-        cause.reason, cause.remedy = _why_it_stays(plan, cause, self._age, repairable)
+        if cause.reason is None or repairable:
+            why = _why_it_stays(plan, cause, self._age, repairable)
+            cause.reason, cause.remedy = why
 
     def _name_keep_rule(self, node: Node, cause: Cause) -> None:
         rows = self._scope.table(node.table)
@@ -179,9 +235,9 @@ class _Tree:
         joined = traversal.join(child, link, parent)
         return child, sa.select().select_from(joined).where(_is(parent, node))
 
-    def _read(self, node: Node) -> Cause:
-        rows = self._scope.table(node.table)
-        query = sa.select(*self._columns(rows)).where(_is(rows, node)).limit(1)
+    def read(self, subset: Subset) -> Cause:
+        rows, where = subset
+        query = sa.select(*self._columns(rows)).where(where).limit(1)
         for row in self._session.rows(query):
             return self._cause(rows, row)
         raise keys.vanished(rows)
@@ -190,16 +246,28 @@ class _Tree:
         """Return what ``_cause`` needs of a row."""
         by_state = states(self._scope.conditions, rows)
         state = sa.case(*((condition, name) for name, condition in by_state.items()))
-        return [state, rows.deletion_date(), *rows.exact(rows.identity)]
+        history: Expression = sa.null()
+        if rows.policy.history and rows.name in self._scope.plan.purgeable:
+            trimmed = states(self._scope.conditions, rows.as_history())
+            history = sa.case(*((it, name) for name, it in trimmed.items()))
+        return [state, history, rows.deletion_date(), *rows.exact(rows.identity)]
 
     def _cause(self, rows: TableRef, row: Values) -> Cause:
         self._rows += 1
-        state, date, *identity = row
+        state, history, date, *identity = row
         pairs = zip(rows.identity, identity, strict=True)
         key = {name: str(value) for name, value in pairs if value is not None}
         # A revived row may have kept the date of a deletion that was undone.
         deleted_at = None if state == "live" else as_moment(date)
-        return Cause(rows.name, key, state, deleted_at)
+        cause = Cause(rows.name, key, state, deleted_at)
+        if history and state in ("live", "unflagged"):
+            cause.reason = f"it is history, and {_HISTORY[history]}"
+            if history == "expired":
+                cause.remedy = (
+                    f"Run 'purge-manage db trim {self._age:g} --table {rows.name}',"
+                    " which deletes old history that nothing holds."
+                )
+        return cause
 
 
 def _is(rows: TableRef, node: Node) -> Condition:
@@ -227,19 +295,20 @@ def _why_it_stays(
         )
     if policy.has_mark and not policy.is_readable:
         return (
-            "its deleted column has a type that cannot be read",
-            f"Make {table}.{policy.flag_column} a boolean, an integer or a string.",
+            "its table's mark of deletion cannot be read",
+            f"Run 'purge-manage db check', which says what is wrong with {table}.",
         )
     if row.state == "recent" and row.deleted_at is not None:
         remedy = _remedy_for_recent(row, policy.date_column, age_in_days)
-        return "it was deleted after the cutoff", remedy
+        verb = "was deleted" if policy.stands_alone else "is dated"
+        return f"it {verb} after the cutoff", remedy
     if row.state == "undated":
         return (
             "it is flagged, but has no date",
             f"Set {policy.date_column} on the undated row of {table}, so that it has"
             " an age.",
         )
-    if row.state == "kept":
+    if row.state == "kept" and policy.stands_alone:
         rules = " or ".join(
             f"{column} is {' or '.join(map(str, values))}"
             for column, values in policy.keep_values.items()

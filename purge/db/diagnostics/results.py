@@ -35,6 +35,8 @@ class TableStatus:
     held_by: dict[str, int] = dataclasses.field(default_factory=dict)
     #: The held rows that a repair would free.
     repairable: int = 0
+    #: The rows of history that a trim at this age would select, parts aside.
+    history: int = 0
     #: The table's size with its indexes, or None if the server cannot tell.
     size_bytes: int | None = None
     oldest_deletion: datetime.datetime | None = None
@@ -46,7 +48,7 @@ class TableStatus:
     skipped: str | None = None
 
     def add(self, other: "TableStatus") -> None:
-        for name in ("rows", *STATES, "purgeable", "held", "repairable"):
+        for name in ("rows", *STATES, "purgeable", "held", "repairable", "history"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         for ours, theirs in (
             (self.held_by, other.held_by),
@@ -115,6 +117,7 @@ _METRICS = {
     "purge_table_purgeable_rows": "Rows that a purge would remove now.",
     "purge_table_held_rows": "Expired rows that other rows keep from going.",
     "purge_table_repairable_rows": "Held rows that a repair would free.",
+    "purge_table_history_rows": "Rows of history that are old enough for a trim.",
     "purge_table_size_bytes": "Room taken, with indexes.",
     "purge_table_oldest_deletion_timestamp_seconds": "The earliest deleted_at.",
     "purge_backlog_rows": "Soft-deleted rows by days since their deletion.",
@@ -130,6 +133,7 @@ def _figures(table: TableStatus) -> list[tuple[str, dict[str, str], float | None
         ("purge_table_purgeable_rows", {}, table.purgeable),
         ("purge_table_held_rows", {}, table.held),
         ("purge_table_repairable_rows", {}, table.repairable),
+        ("purge_table_history_rows", {}, table.history),
         ("purge_table_size_bytes", {}, table.size_bytes),
         ("purge_table_oldest_deletion_timestamp_seconds", {}, oldest),
         *(("purge_backlog_rows", {"age_days": k}, n) for k, n in table.backlog.items()),
@@ -145,9 +149,10 @@ class Cause:
     #: One of ``STATES``.
     state: str
     deleted_at: datetime.datetime | None
-    #: What it is to the row above: "holder" or "owner". None at the top.
+    #: What it is to the row above: "holder", "owner", or the "referrer" with which a
+    #: shared row is deleted. None at the top.
     role: str | None = None
-    #: The reference between the two, and its kind: "holds" or "part".
+    #: The reference between the two, and its kind: "holds", "part" or "shared".
     link: str | None = None
     kind: str | None = None
     #: The rows of a long chain that are left out between the two.

@@ -64,7 +64,7 @@ def status(
 def states(conditions: Conditions, rows: TableRef) -> dict[str, Condition]:
     """Return a condition for each state that is possible. A row meets exactly one."""
     live = rows.policy.is_live(rows)
-    if not rows.policy.has_mark:
+    if not rows.policy.has_mark and not rows.policy.rules:
         return {"unflagged": live}
     undated = rows.policy.is_undated(rows)
     return {
@@ -94,7 +94,10 @@ def why_skipped(plan: Plan, table: str) -> str | None:
 def _count(run: Run, name: str, now: datetime.datetime) -> TableStatus:
     rows = run.scope.table(name)
     by_state = states(run.scope.conditions, rows)
-    figures = [count_of(condition) for condition in by_state.values()]
+    counted = dict(by_state)
+    if rows.policy.history:
+        counted["history"] = run.scope.conditions.deletable_alone(rows.as_history())
+    figures = [count_of(condition) for condition in counted.values()]
     if rows.policy.can_expire:
         dated = rows.policy.is_deleted(rows) & unless(by_state["undated"])
         limits = (now - datetime.timedelta(days=days) for days in AGE_LIMITS)
@@ -107,10 +110,10 @@ def _count(run: Run, name: str, now: datetime.datetime) -> TableStatus:
     while key_range := scan.next(run.session):
         run.control.tell("counting", name)
         (row,) = run.session.rows(query.where(key_range.contains(rows)))
-        counts = dict(zip(by_state, row, strict=False))
-        found = TableStatus(rows=sum(counts.values()), **counts)
+        counts = dict(zip(counted, row, strict=False))
+        found = TableStatus(rows=sum(row[: len(by_state)]), **counts)
         if rows.policy.can_expire:
-            oldest, *at_least = row[len(by_state) :]
+            oldest, *at_least = row[len(counted) :]
             found.oldest_deletion = as_moment(oldest)
             steps = (a - b for a, b in itertools.pairwise([*at_least, 0]))
             found.backlog = dict(zip(BRACKETS, steps, strict=True))

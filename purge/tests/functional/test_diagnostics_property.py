@@ -94,6 +94,7 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
         random.Random(self.seed).shuffle(ids)
         # The rows whose fate is not plain from their own state come first.
         ids.sort(key=lambda i: not (model.owners(i) or model.states[i] == "expired"))
+        ids[:0] = [id_ for id_ in ids if id_.table in ("templates", "files")][:3]
         for id_ in ids[:_ROWS_EXPLAINED]:
             names = self.graph.tables[id_.table].key
             key = {name: model.rows[id_][name] for name in names}
@@ -124,7 +125,7 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
             model = Model(self.graph, before, arguments.cutoff(_AGE))
             tables, profile = self.graph.tables, self.keywords["profile"]
             if any(
-                it.is_readable and not it.dates for it in self.graph.policies.values()
+                it.is_writable and not it.dates for it in self.graph.policies.values()
             ):
                 continue
             owners = {k.parent for k in self.graph.links if k.kind is Kind.PART}
@@ -132,7 +133,7 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
                 id_
                 for id_, state in model.states.items()
                 if state == "live" and id_.table in owners
-                if tables[id_.table].key and self.graph.policies[id_.table].can_expire
+                if tables[id_.table].key and self.graph.policies[id_.table].is_writable
             ]
             live.sort(key=lambda id_: -len(model.referrers(id_)))
             for id_ in live[:3]:
@@ -150,15 +151,16 @@ class RandomSchemaTest(PerBackend, testtools.TestCase):
 
 def _keyed_states(model):
     """Return the rows with their states for flags, whose spelling may change."""
+    marks = dict.fromkeys(["deleted", "deleted_at", "is_gone", "left"])
     return collections.Counter(
-        (id_.table, model.states[id_], repr({**row, "deleted": 0, "deleted_at": 0}))
+        (id_.table, model.states[id_], repr(row | marks))
         for id_, row in model.rows.items()
     )
 
 
 def _due(graph, snapshot):
     """Work out what a repair must flag, from the owners downwards."""
-    flagged_tables = [n for n in graph.listed if graph.policies[n].is_readable]
+    flagged_tables = [n for n in graph.listed if graph.policies[n].stands_alone]
     model = Model(graph, snapshot, arguments.cutoff(_AGE), flagged_tables)
     links = [
         link
@@ -174,15 +176,18 @@ def _due(graph, snapshot):
         return (
             model.states[id_] == "live"
             and id_.table in flagged_tables
+            and graph.policies[id_.table].is_writable
             and all(None in values(id_, k.columns) for k in ours if k.never_flagged)
         )
 
     free = {
         id_
         for id_, row in model.rows.items()
-        if row["status"] not in graph.profile.keep.get(id_.table, {}).get("status", ())
+        if row.get("status")
+        not in graph.profile.keep.get(id_.table, {}).get("status", ())
     }
-    doomed = {id_ for id_ in free if model.states[id_] == "expired"}
+    old = {id_ for id_ in free if model.states[id_] == "expired"}
+    doomed = {id_ for id_ in old if id_.table in flagged_tables}
     while fresh := {
         part
         for link in links
@@ -195,7 +200,7 @@ def _due(graph, snapshot):
         and values(part, link.columns) in owners
         and (
             link.never_flagged
-            or model.states[part] in ("undated", "unflagged")
+            or model.states[part] in ("undated", "unflagged", "expired")
             or flaggable(part)
         )
     }:

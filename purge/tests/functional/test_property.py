@@ -60,6 +60,11 @@ def check_case(database, case, seed):
         )
         case.endanger(engine)
         with random_schema.temper(seed):
+            if case.trimmed:
+                trim = case.arguments | {"tables": [case.trimmed], "trim": True}
+                result = verification.verify_purge(engine, case.profile, **trim)
+                if result.discrepancies:
+                    return result
             return verification.verify_purge(engine, case.profile, **case.arguments)
     finally:
         engine.dispose()

@@ -53,6 +53,8 @@ class Case:
     arguments: dict
     #: Tables to which ``endanger`` gives a hazard. The first table has none.
     endangered: list = dataclasses.field(default_factory=list)
+    #: The table with history, if one can be trimmed.
+    trimmed: str | None = None
 
     def endanger(self, engine):
         """Make a delete from these tables empty the first, as no key would show."""
@@ -173,7 +175,7 @@ def _add_history(rng, case, tables):
     )
     _declare(case, history_rules=[rule])
     if table.name not in case.endangered:
-        case.arguments.update(trim=True, tables=[table.name])
+        case.trimmed = table.name
 
 
 def _add_shared_tables(rng, case, tables):
