@@ -10,7 +10,7 @@ import os
 import pathlib
 import re
 import string
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from oslo_config import iniparser
@@ -49,11 +49,16 @@ class Configuration:
 
     :param sources: what the command line names, in its order
     :param defaults: what was found by searching, which the sources override
+    :param environment: the variables that override all files
     """
 
     def __init__(
-        self, sources: Iterable[Source] = (), defaults: Sequence[Source] = ()
+        self,
+        sources: Iterable[Source] = (),
+        defaults: Sequence[Source] = (),
+        environment: Mapping[str, str] = os.environ,
     ) -> None:
+        self.environment = environment
         sources = list(sources)
         folders = [it for it in _folders_beside(sources) if it not in defaults]
         self._beside = [_File(path) for it in folders for path in _files(it)]
@@ -123,14 +128,14 @@ class Configuration:
         return values
 
     def _raw(self, spellings: list[Option], any_case: bool) -> list[str]:
-        if (value := os.environ.get(environment_name(*spellings[0]))) is not None:
+        if (value := self.environment.get(environment_name(*spellings[0]))) is not None:
             return [value]
         return [v for file in self._files for v in file.values(spellings, any_case)]
 
     def overruled_beside(self, section: str, name: str) -> str | None:
         """Return a file of a ``.conf.d`` folder whose value a named file overrides."""
         option = [(section, name)]
-        if environment_name(section, name) not in os.environ:
+        if environment_name(section, name) not in self.environment:
             for file in reversed(self._beside):
                 if values := list(file.values(option, any_case=False)):
                     counts = values[-1] == self._raw(option, any_case=False)[-1]

@@ -27,6 +27,10 @@ _DEPRECATED = (
 )
 
 
+class NoConnection(InvalidInput):
+    """Nothing names a database."""
+
+
 def find_url(given: str | None, configuration: Configuration) -> sa.URL:
     """Return the URL from ``--connection``, else the environment, else the files.
 
@@ -42,18 +46,18 @@ def find_url(given: str | None, configuration: Configuration) -> sa.URL:
     if configuration.has(_MAIN, _CONNECTION):
         text = _connection(_MAIN, configuration)
     elif configuration.has_other_sources:
-        raise _from_another_source(_MAIN)
+        raise _from_another_source(_MAIN, configuration)
     else:
         text = configuration.get(_DESIGNATE, _CONNECTION)
         text = text or configuration.get(_MAIN, _CONNECTION, *_DEPRECATED)
     if text:
         return _with_parameters(text, _MAIN, configuration)
-    if (variable := environment_name(_MAIN, _CONNECTION)) in os.environ:
+    if (variable := environment_name(_MAIN, _CONNECTION)) in configuration.environment:
         raise InvalidInput(
             f"{variable} is empty, and overrides the files; unset it, or give it a URL"
         )
     files = ", ".join(configuration.files)
-    raise InvalidInput(
+    raise NoConnection(
         f"there is no [database] connection in {files}; name the service's own"
         " configuration file, or give --connection"
         if files
@@ -68,7 +72,7 @@ def find_api_url(configuration: Configuration) -> sa.URL | None:
     """
     if configuration.has_other_sources and not configuration.has(_API, _CONNECTION):
         if _API in configuration.sections():
-            raise _from_another_source(_API)
+            raise _from_another_source(_API, configuration)
         return None
     text = _connection(_API, configuration)
     return _with_parameters(text, _API, configuration) if text else None
@@ -83,7 +87,7 @@ def cell_url(text: str, configuration: Configuration) -> sa.URL:
 
 
 def _designate_connection(configuration: Configuration) -> str | None:
-    overridden = os.environ.get(environment_name(_MAIN, _CONNECTION))
+    overridden = configuration.environment.get(environment_name(_MAIN, _CONNECTION))
     if overridden or not configuration.has(_DESIGNATE, _CONNECTION):
         return None
     text = _connection(_DESIGNATE, configuration)
@@ -129,10 +133,13 @@ def _with_parameters(text: str, section: str, configuration: Configuration) -> s
     return url
 
 
-def _from_another_source(section: str) -> InvalidInput:
+def _from_another_source(section: str, configuration: Configuration) -> InvalidInput:
+    remedy = f"set {environment_name(section, _CONNECTION)} to the service's URL"
+    if configuration.environment is not os.environ:
+        remedy += ", and use a 'db' command"
     return InvalidInput(
         f"[{section}] connection may come from config_source, which is not read here;"
-        f" set {environment_name(section, _CONNECTION)} to the service's URL"
+        f" {remedy}"
     )
 
 

@@ -1,7 +1,9 @@
 """Sends logs to standard error, with no password or control character in them."""
 
+import contextlib
 import logging
 import sys
+from collections.abc import Iterator
 
 from purge.cmd import text
 
@@ -41,3 +43,18 @@ def set_up(*, debug: bool) -> None:
         logging.WARNING if debug else logging.CRITICAL
     )
     logging.getLogger("sqlalchemy.pool").setLevel(logging.CRITICAL)
+
+
+@contextlib.contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Start each line that is logged meanwhile with a label, unless it does already."""
+
+    def add_label(record: logging.LogRecord) -> bool:
+        record.msg, record.args = label + record.getMessage().removeprefix(label), None
+        return True
+
+    with contextlib.ExitStack() as stack:
+        for handler in logging.getLogger().handlers:
+            handler.addFilter(add_label)
+            stack.callback(handler.removeFilter, add_label)
+        yield

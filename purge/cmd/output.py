@@ -9,6 +9,7 @@ from purge.cmd import text
 
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.text import Text
 
 # In a file or a pipe, no line is ever wrapped.
 _UNBOUNDED_WIDTH = 10_000
@@ -35,7 +36,9 @@ def print_line(line: str = "", style: str | None = None) -> None:
 
 
 def print_table(
-    headers: Sequence[str], rows: Sequence[Sequence[str]], words: Collection[str] = ()
+    headers: Sequence[str],
+    rows: Sequence[Sequence["str | Text"]],
+    words: Collection[str] = (),
 ) -> None:
     """Print a table and an empty line, or nothing if there are no rows.
 
@@ -54,7 +57,9 @@ def print_table(
         justify = "left" if header in (headers[0], *words) else "right"
         table.add_column(header, justify=justify, overflow="fold")  # type: ignore[arg-type]
     for row in rows:
-        table.add_row(*map(text.printable, row))
+        table.add_row(
+            *(text.printable(it) if isinstance(it, str) else it for it in row)
+        )
     console().print(table)
     print_line()
 

@@ -115,10 +115,11 @@ def run(
         outcomes = targets.work_on(
             args, configuration, work, pacing.workers, with_api=with_api
         )
-    return [_with_what_was_committed(outcome) for outcome in outcomes]
+    return [with_what_was_committed(outcome) for outcome in outcomes]
 
 
-def _with_what_was_committed(outcome: Outcome[Report]) -> Outcome[Report]:
+def with_what_was_committed(outcome: Outcome[Report]) -> Outcome[Report]:
+    """Give an outcome that failed midway the report that its error carries."""
     report = outcome.error.report if isinstance(outcome.error, DatabaseError) else None
     if not isinstance(report, Report) or not report.tables:
         return outcome

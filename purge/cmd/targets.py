@@ -92,27 +92,36 @@ def work_on(
     """
     from purge.cmd import cells
 
-    def run(opening: Outcome[Target]) -> Outcome[T]:
-        if (target := opening.value) is None:
-            return Outcome(opening.cell, error=opening.error)
-        return attempt(opening.cell, lambda: work(target))
-
     given = args.connection
     if getattr(args, "all_cells", False):
-        with (
-            contextlib.ExitStack() as stack,
-            concurrent.futures.ThreadPoolExecutor(AT_ONCE) as pool,
-        ):
+        with contextlib.ExitStack() as stack:
             openings = cells.open_all(given, configuration, connections, stack)
-            return list(pool.map(run, openings))
+            return work_on_each(openings, work)
     with opened(given, configuration, connections, with_api=with_api) as target:
-        outcome = run(Outcome(None, target))
+        outcome = attempt(None, lambda: work(target))
         # With the API database at hand, the work itself says which cell it covers.
         must_tell = hasattr(args, "all_cells") and not with_api and outcome.value
         if must_tell and (warning := cells.not_covered(target.engine, configuration)):
             LOG.warning("%s", warning)
             outcome.value.warnings.append(warning)  # type: ignore[union-attr]
     return [outcome]
+
+
+def work_on_each(
+    openings: Sequence[Outcome[Target]], work: Callable[[Target], T]
+) -> list[Outcome[T]]:
+    """Do the work side by side on each database that could be opened."""
+
+    def run(opening: Outcome[Target]) -> Outcome[T]:
+        if (target := opening.value) is None:
+            return Outcome(opening.cell, error=opening.error)
+        return attempt(opening.cell, lambda: work(target))
+
+    if len(openings) == 1:
+        # Ctrl-C interrupts only the main thread.
+        return [run(openings[0])]
+    with concurrent.futures.ThreadPoolExecutor(AT_ONCE) as pool:
+        return list(pool.map(run, openings))
 
 
 def raise_failures(outcomes: Sequence[Outcome[Any]]) -> None:
