@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import contextlib
+import os
+import urllib.parse
 
 import sqlalchemy as sa
 
@@ -11,6 +13,10 @@ from purge.cmd.targets import ApiDatabaseDown, NoApiDatabase, Outcome, Target
 from purge.db.nova import cells
 from purge.db.nova.cells import Cell, CellRows, Cloud
 from purge.exception import DatabaseError, InvalidInput, PurgeError
+
+
+class NoCells(NoApiDatabase, cells.CellsInDoubt):
+    """The API database lists no cell."""
 
 
 def cloud_of(
@@ -30,7 +36,10 @@ def not_covered(engine: sa.Engine, configuration: Configuration) -> str | None:
         with contextlib.ExitStack() as stack:
             if (cloud := cloud_of(engine.url, configuration, stack)) is None:
                 return None
-            api, rows = cells.ApiDatabase(cloud.api_engine, stack), _rows(engine, stack)
+            api, rows = (
+                cells.ApiDatabase(cloud.api_engine, stack),
+                CellRows.of(engine, stack),
+            )
             cell = api.identify(engine.url, rows, cloud.cell_id)
             return cells.not_covered(api.cells, cell) if rows.is_a_cell else None
     except PurgeError as error:
@@ -63,7 +72,7 @@ def open_all(
             )
         url = connection.cell_url(cell.url_text(source), configuration)
         engine = stack.enter_context(connection.opened(url, connections + 1))
-        found = _rows(engine, stack)
+        found = CellRows.of(engine, stack)
         fingerprints[cell], rows[cell] = found.fingerprint(), found
         return engine
 
@@ -76,11 +85,7 @@ def open_all(
     for cell, engine in zip(listed, engines, strict=True):
         fingerprint = fingerprints.get(cell)
         if fingerprint and first_with.setdefault(fingerprint, cell) != cell:
-            raise InvalidInput(
-                f"cells {first_with[fingerprint]} and {cell} lead to the same database;"
-                " run this where each URL in cell_mappings is right, which for a"
-                " template is the API's host, or delete the duplicate mapping"
-            )
+            raise cells.same_database(first_with[fingerprint], cell)
         others = {other: rows.get(other) for other in listed if other != cell}
         cloud = Cloud(api_engine, cell.id, others)
         target = None if engine.value is None else Target(engine.value, cloud, cell)
@@ -88,9 +93,24 @@ def open_all(
     return opened
 
 
-def _rows(engine: sa.Engine, stack: contextlib.ExitStack) -> CellRows:
-    shared = cells.SharedConnection(engine, stack)
-    return CellRows(shared, shared.dialect)
+def open_every(
+    given: str | None, configuration: Configuration, stack: contextlib.ExitStack
+) -> tuple[sa.Engine, dict[int, sa.Engine]] | None:
+    """Open the API database, if one is configured, and each cell by its id, or fail."""
+    if (api := _open_api(configuration, stack)) is None:
+        return None
+    openings = open_all(given, configuration, 1, stack) if api[1] else []
+    targets.raise_failures(openings)
+    return api[0], {
+        it.cell.id: it.value.engine for it in openings if it.cell and it.value
+    }
+
+
+def export_folder(folder: str | None, target: Target) -> str | None:
+    if not folder or target.cell is None:
+        return folder
+    # Cells use the same ids, so their rows must not mix.
+    return os.path.join(folder, f"cell-{urllib.parse.quote(target.cell.uuid, safe='')}")
 
 
 def _template_source(given: str | None, configuration: Configuration) -> sa.URL | None:
@@ -128,7 +148,7 @@ def _listed_cells(
             " not set; name the configuration file that has it"
         )
     if not api[1]:
-        raise NoApiDatabase(
+        raise NoCells(
             "[api_database] lists no cell; check its connection, or leave out"
             " --all-cells"
         )

@@ -2,8 +2,6 @@
 
 import argparse
 import functools
-import os
-import urllib.parse
 from typing import Any
 
 from purge.cmd import options, running, summary, targets
@@ -103,6 +101,7 @@ def _delete(args: argparse.Namespace) -> int:
     cutoff = arguments.cutoff(args.age_in_days)
 
     def job(context: Any, target: targets.Target, keywords: dict[str, Any]) -> Report:
+        from purge.cmd import cells
         from purge.db import jobs
 
         return jobs.delete_rows(
@@ -110,7 +109,7 @@ def _delete(args: argparse.Namespace) -> int:
             Request(cutoff, args.max_rows, **keywords),
             Selection(args.tables, where, history=args.trim),
             archive=args.archive,
-            export=_export_folder(args.export, target),
+            export=cells.export_folder(args.export, target),
             cloud=None if args.trim else target.cloud,
         )
 
@@ -132,13 +131,6 @@ def _run(args: argparse.Namespace, job: running.Job, *, with_api: bool) -> int:
     show = functools.partial(summary.print_outcomes, format_=args.format)
     configuration = Configuration(args.config)
     return running.run_and_show(args, configuration, job, show, with_api=with_api)
-
-
-def _export_folder(folder: str | None, target: targets.Target) -> str | None:
-    if not folder or target.cell is None:
-        return folder
-    # Cells use the same ids, so their rows must not mix.
-    return os.path.join(folder, f"cell-{urllib.parse.quote(target.cell.uuid, safe='')}")
 
 
 def _condition(text: str) -> tuple[str, str]:

@@ -169,6 +169,11 @@ def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
         yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
     if totals.undated:
         yield summary.UNDATED
+    if orphaned := [name for name, table in filled.items() if table.orphans_seen]:
+        yield (
+            f"Orphans: at least {plural(totals.orphans_seen, 'row')} whose owner is"
+            f" gone, in {some(orphaned, 3)}. 'db orphans' counts them all."
+        )
     by_reason: dict[str, list[str]] = {}
     for name, table in filled.items():
         if table.skipped:

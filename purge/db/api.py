@@ -12,6 +12,7 @@ from purge.db.diagnostics.explain import explain
 from purge.db.diagnostics.status import status
 from purge.db.indexes import create_indexes, drop_indexes, missing_indexes
 from purge.db.nova.cells import Cloud
+from purge.db.orphans.job import orphans
 from purge.db.request import Request, Selection
 from purge.db.restore.restorer import restore, restore_export
 from purge.db.soft_delete.repair import repair
@@ -26,6 +27,7 @@ __all__ = [
     "drop_indexes",
     "explain",
     "missing_indexes",
+    "orphans",
     "purge_deleted_rows",
     "purge_shadow_rows",
     "read_parts",

@@ -14,6 +14,7 @@ from purge.db.diagnostics.results import Cause, Explanation
 from purge.db.diagnostics.status import states, why_skipped
 from purge.db.dialects.base import Query, Values
 from purge.db.engine.row_graph import Node
+from purge.db.orphans.parts import OrphanRule, is_recent
 from purge.db.plan import Plan
 from purge.db.soft_delete.repair import flaggable
 from purge.db.sql import TableRef
@@ -132,6 +133,7 @@ class _Tree:
         self._scope = scope
         self._graph = graph
         self._age = age_in_days
+        self._orphans = OrphanRule(scope)
         self._seen: set[int] = set()
         self._rows = 0
 
@@ -250,17 +252,30 @@ class _Tree:
         if rows.policy.history and rows.name in self._scope.plan.purgeable:
             trimmed = states(self._scope.conditions, rows.as_history())
             history = sa.case(*((it, name) for name, it in trimmed.items()))
-        return [state, history, rows.deletion_date(), *rows.exact(rows.identity)]
+        is_new = is_recent(rows, self._scope.conditions.cutoff)
+        orphan = sa.case(
+            (self._orphans.is_orphan(rows), "old"),
+            (is_new & self._orphans.is_ownerless(rows), "new"),
+        )
+        date = rows.deletion_date()
+        return [state, history, orphan, date, *rows.exact(rows.identity)]
 
     def _cause(self, rows: TableRef, row: Values) -> Cause:
         self._rows += 1
-        state, history, date, *identity = row
+        state, history, orphan, date, *identity = row
         pairs = zip(rows.identity, identity, strict=True)
         key = {name: str(value) for name, value in pairs if value is not None}
         # A revived row may have kept the date of a deletion that was undone.
         deleted_at = None if state == "live" else as_moment(date)
         cause = Cause(rows.name, key, state, deleted_at)
-        if history and state in ("live", "unflagged"):
+        if state not in ("live", "unflagged"):
+            return cause
+        if orphan:
+            cause.reason = "its owner is gone"
+            cause.remedy = f"Run 'purge-manage db orphans {self._age:g} --remove'" + (
+                "." if orphan == "old" else f" once the row of {rows.name} is that old."
+            )
+        elif history:
             cause.reason = f"it is history, and {_HISTORY[history]}"
             if history == "expired":
                 cause.remedy = (

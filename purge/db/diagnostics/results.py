@@ -8,6 +8,7 @@ from typing import Any
 from purge.metrics import Metric, Sample
 
 STATES = ("live", "recent", "expired", "kept", "undated", "unflagged")
+_SUMMED = "rows", *STATES, "purgeable", "held", "repairable", "history", "orphans_seen"
 #: The days at which one age bracket of the backlog ends, and the next begins.
 AGE_LIMITS = (1, 7, 30, 90, 365)
 BRACKETS = (
@@ -37,6 +38,8 @@ class TableStatus:
     repairable: int = 0
     #: The rows of history that a trim at this age would select, parts aside.
     history: int = 0
+    #: The orphans among its first rows. There may be more.
+    orphans_seen: int = 0
     #: The table's size with its indexes, or None if the server cannot tell.
     size_bytes: int | None = None
     oldest_deletion: datetime.datetime | None = None
@@ -48,7 +51,7 @@ class TableStatus:
     skipped: str | None = None
 
     def add(self, other: "TableStatus") -> None:
-        for name in ("rows", *STATES, "purgeable", "held", "repairable", "history"):
+        for name in _SUMMED:
             setattr(self, name, getattr(self, name) + getattr(other, name))
         for ours, theirs in (
             (self.held_by, other.held_by),

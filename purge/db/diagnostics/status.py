@@ -11,6 +11,7 @@ from purge.db.conditions import Conditions
 from purge.db.diagnostics.results import AGE_LIMITS, BRACKETS, Status, TableStatus
 from purge.db.dialects import sizes
 from purge.db.engine.run import Run
+from purge.db.orphans import parts
 from purge.db.plan import Plan
 from purge.db.request import Request
 from purge.db.scan import KeysetScan
@@ -51,6 +52,8 @@ def status(
                 counted.size_bytes = size_of.get(name)
                 counted.skipped = why_skipped(plan, name)
                 result.tables[name] = counted
+        for name, count in parts.count_some(run.session, run.scope).items():
+            result.tables[name].orphans_seen = count
         run.delete()
     result.profile, result.warnings = report.profile, report.warnings
     result.seconds = report.seconds

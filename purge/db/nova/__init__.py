@@ -2,6 +2,7 @@
 
 from purge.db.engine.run import Run
 from purge.db.request import Selection
+from purge.report import Report
 
 INSTANCES = "instances"
 #: The instances and their parts, without the expired rows that merely refer to them.
@@ -17,13 +18,15 @@ def with_task_log(*, every_row: bool) -> Selection:
     return Selection(dated_by={"task_log": dates})
 
 
+def is_of_a_cell(report: Report) -> bool:
+    return {INSTANCES, "instance_system_metadata"} <= report.tables.keys()
+
+
 def warn_of_orphans(run: Run) -> None:
     """Warn if a run that had no API database has deleted instances."""
-    tables = run.report.tables
-    if {INSTANCES, "instance_system_metadata"} <= tables.keys() and tables[
-        INSTANCES
-    ].purged:
+    if is_of_a_cell(run.report) and run.report.tables[INSTANCES].purged:
         run.control.warn(
             "no API database is named, so these instances' mappings and request specs"
-            " stay there for good; set [api_database] connection, or pass api_engine"
+            " stay there until 'db orphans' removes them; set [api_database]"
+            " connection, or pass api_engine"
         )

@@ -8,7 +8,7 @@ import threading
 import time
 import urllib.parse
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import sqlalchemy as sa
 
@@ -46,6 +46,12 @@ class Cell:
     name: str | None
     #: A URL, or a template of one. It may hold a password.
     connection: str = dataclasses.field(repr=False)
+
+    @classmethod
+    def of(cls, row: Sequence[Any]) -> Self:
+        """Read a row of ``ApiDatabase.cell_query``."""
+        id_, uuid, name, url = row
+        return cls(id_, uuid, name, url or "")
 
     def __str__(self) -> str:
         return self.name or self.uuid
@@ -139,10 +145,8 @@ class ApiDatabase(SharedConnection):
                 )
         c = self.schema[CELLS].sql.c
         query = sa.select(c.id, c.uuid, c.name, c.database_connection).order_by(c.id)
-        self.cells = [
-            Cell(id_, uuid, name, url or "")
-            for id_, uuid, name, url in self.read(lambda it: it.execute(query).all())
-        ]
+        self.cell_query = query
+        self.cells = [*map(Cell.of, self.read(lambda it: it.execute(query).all()))]
 
     def identify(
         self, url: sa.URL, rows: "CellRows", claimed: int | None
@@ -160,11 +164,39 @@ class ApiDatabase(SharedConnection):
                 f"{CELLS} has no id {claimed!r}; correct cell_id, or leave it out"
             )
         named = at_address(self.cells, url, None) if claimed is None else by_id[claimed]
-        mapped = self._cells_of(MAPPINGS, "instance_uuid", rows.some_instances())
-        mapped |= self._cells_of(HOSTS, "host", rows.some_hosts())
+        mapped = self._cells_of_rows(rows)
         if named is not None:
             return named if not mapped or named.id in mapped else None
         return by_id.get(mapped.pop()) if len(mapped) == 1 else None
+
+    def is_another_database(
+        self, cell: Cell, rows: "CellRows", others: Sequence["CellRows"]
+    ) -> bool:
+        """Tell whether the instances that are mapped to a cell seem to be elsewhere.
+
+        :param rows: The database to which the cell's URL leads.
+        :param others: The databases of the other cells.
+        """
+        if cell.id in self._cells_of_rows(rows) or not self._maps_to(cell, MAPPINGS):
+            return False
+        # A copy of another cell has no instance of its own, and another cloud's cell
+        # has none that is mapped. One that is merely mapped amiss is neither.
+        live = rows.some_instances()
+        own = set(live).difference(*(other.among(live) for other in others))
+        is_foreign = live and not self._cells_of(MAPPINGS, "instance_uuid", [*own])
+        return bool(is_foreign) or self._maps_to(cell, HOSTS)
+
+    def _maps_to(self, cell: Cell, table: str) -> bool:
+        if table not in self.schema:
+            return False
+        cell_id = self.schema[table].sql.c.cell_id
+        return bool(self.values(sa.select(cell_id).where(cell_id == cell.id).limit(1)))
+
+    def _cells_of_rows(self, rows: "CellRows") -> set[int]:
+        by_host = self._cells_of(HOSTS, "host", rows.some_hosts())
+        return by_host | self._cells_of(
+            MAPPINGS, "instance_uuid", rows.some_instances()
+        )
 
     def _cells_of(self, table: str, column: str, values: list[str]) -> set[int]:
         if not values or table not in self.schema:
@@ -192,9 +224,19 @@ class CellRows:
         self._dialect = dialect
         self._schema = schema or self._read(self._reflect)
 
+    @classmethod
+    def of(cls, engine: sa.Engine, stack: contextlib.ExitStack) -> Self:
+        shared = SharedConnection(engine, stack)
+        return cls(shared, shared.dialect)
+
     @property
     def is_a_cell(self) -> bool:
         return self._has(INSTANCES, "uuid")
+
+    def shows_every_instance(self) -> bool:
+        """Tell whether it is a cell, none of whose instances is hidden from us."""
+        schema = self._read(lambda it: self._dialect.read_schema(it, [INSTANCES]))
+        return self.is_a_cell and not schema[INSTANCES].hides_rows
 
     def some_instances(self) -> list[str]:
         if not self.is_a_cell:
@@ -210,14 +252,16 @@ class CellRows:
             return []
         return self._values(self._live("compute_nodes", "host").limit(_SAMPLE))
 
-    def live_among(self, uuids: Collection[str]) -> Iterator[str]:
-        for chunk in (
-            chunks([*uuids], self._dialect.max_values) if self.is_a_cell else ()
-        ):
+    def among(self, uuids: Collection[str], *, live: bool = False) -> Iterator[str]:
+        """Yield those of some instances that have a row here, or a live row."""
+        if self.is_a_cell:
             uuid = self._schema[INSTANCES].sql.c.uuid
-            yield from self._values(
-                self._live(INSTANCES, "uuid").where(uuid.in_(chunk))
-            )
+            query = self._live(INSTANCES, "uuid") if live else sa.select(uuid)
+            for chunk in chunks([*uuids], self._dialect.max_values):
+                yield from self._values(query.where(uuid.in_(chunk)))
+
+    def live_among(self, uuids: Collection[str]) -> Iterator[str]:
+        return self.among(uuids, live=True)
 
     def fingerprint(self) -> object | None:
         """Return what is equal for one database, by any proxy, node or replica."""
@@ -260,6 +304,18 @@ class Cloud:
     cell_id: int | None = None
     #: This is set only in a run over all cells.
     other_cells: OtherCells | None = None
+
+
+class CellsInDoubt(InvalidInput):
+    """The list of cells cannot be right, so some cell has not been reached."""
+
+
+def same_database(one: Cell, other: Cell) -> CellsInDoubt:
+    return CellsInDoubt(
+        f"cells {one} and {other} lead to the same database; run this where each URL"
+        " in cell_mappings is right, which for a template is the API's host, or delete"
+        " the duplicate mapping"
+    )
 
 
 def not_covered(cells: Sequence[Cell], this: Cell | None) -> str | None:
@@ -309,12 +365,12 @@ def at_address(
     found = []
     for cell in cells:
         with contextlib.suppress(sa.exc.ArgumentError, ValueError):
-            if _address(sa.make_url(cell.url_text(default))) == _address(url):
+            if address(sa.make_url(cell.url_text(default))) == address(url):
                 found.append(cell)
     return found[0] if len(found) == 1 else None
 
 
-def _address(url: sa.URL) -> object:
+def address(url: sa.URL) -> object:
     """Return what says where a database is: not the account, nor the driver."""
     routing = ("host", "port", "unix_socket", "options")
     route = [url.query.get(name) for name in routing]

@@ -42,6 +42,8 @@ SIGNATURES = {
         status(context, age_in_days=30, *, {DB}, on_progress=None)
         explain(context, table, key, age_in_days=30, *, {DB})
         repair(context, age_in_days=30, *, {PACED_RUN})
+        orphans(context, age_in_days=30, *, {RUN}, {PACING}, remove=False, export=None,
+            api_engine=None, cell_engines=None)
         soft_delete({OWNER}) undelete({OWNER}) read_parts({OWNER}, part)
         missing_indexes(context, *, {DB}, shadows=False)
         create_indexes(context, *, {DB}, shadows=False, should_stop=None, on_done=None)
@@ -113,6 +115,7 @@ RESULTS = [
     ("explain a 1", "explain", {"": EXPLANATION, "row": CAUSE}),
     ("repair", "repair", {"": REPAIR, "tables b": REPAIRED}),
     ("restore a 1 --from export", "restore", {"": RESTORE, "tables a": RESTORED}),
+    ("orphans", "orphans", {"": REPAIR, "tables b": "found removed held held_by busy"}),
     ("index", None, {"": "state complete indexes", "indexes 0": INDEX}),
     ("check", None, {"": CHECK, "findings 0": FINDING}),
 ]
@@ -135,6 +138,8 @@ COMMANDS = {
     "db status": f"age_in_days=30 {FORMAT}|prometheus --all-cells",
     "db explain": f"table key --age=30 {FORMAT}",
     "db repair": f"age_in_days=30 {PACED}",
+    "db orphans": f"""age_in_days=30 --export --all-cells
+        {PACED.replace("--dry-run", "--remove=True")}""",
     "db check": f"{FORMAT}|mermaid|profile",
     "db index": f"--create --drop --shadows {FORMAT}",
     **dict.fromkeys(["nova", "cinder", "manila", "glance"], OSLO),

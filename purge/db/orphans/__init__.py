@@ -1,0 +1,1 @@
+"""Counts and removes the rows whose owner is gone."""

@@ -1,0 +1,297 @@
+"""The orphans among a profile's parts, whose owners would be in the same database.
+
+They are a forced selection. So the engine takes their own parts along, holds those that
+another row refers to, and looks for their owners again as it locks them.
+"""
+
+import dataclasses
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from purge.db import scan
+from purge.db.conditions import Scope
+from purge.db.connection.session import Conflict, Session
+from purge.db.dialects.base import Values
+from purge.db.engine.hooks import DeleteHook, HookTransaction
+from purge.db.engine.run import Run
+from purge.db.plan import Plan
+from purge.db.request import Request, Selection
+from purge.db.sql import RowSet, TableRef
+from purge.profiles.definition import Kind, LinkRule
+from purge.report import Report
+from purge.schema.graph import Graph, Link
+from purge.schema.policy import TablePolicy
+from purge.schema.predicates import Condition, Expression, count_of, unless
+from purge.schema.tables import SHADOW_PREFIX, Columns
+
+Folder = str | os.PathLike[str]
+
+#: The dates that services write by convention. The last two are Trove's.
+_DATES = ("created_at", "updated_at", "deleted_at", "created", "updated")
+_SAMPLE = 1000
+
+
+def sweep(context: Any, request: Request, export: Folder | None = None) -> Report:
+    """Delete one database's orphans with their parts, or in a dry run count them."""
+    run = Run(context, request)
+    with run.reporting():
+        graph = run.open()
+        rule = OrphanRule(Scope.of(Plan(graph), run.dialect, request.cutoff))
+        for warning in rule.doubts():
+            run.control.warn(warning)
+        if not rule.tables:
+            run.select(graph)
+            run.start()
+            run.report.complete = True
+            return run.report
+        orphans = Selection(
+            rule.tables,
+            condition=rule.is_orphan,
+            condition_columns=_dates(*graph.policies.values()),
+            parts_only=True,
+            force=True,
+        )
+        run.scope = run.select(_whatever_the_flags(graph), orphans).keeping(rule.keeps)
+        hooks = [Recheck(rule.outermost(), rule.has_any_owner), *exporting(run, export)]
+        rule.skip_idle_shadows(run)
+        run.delete(hooks)
+    return run.report
+
+
+def count_some(session: Session, scope: Scope) -> dict[str, int]:
+    """Count the orphans among the first rows of each table, which takes a moment."""
+    rule, counts = OrphanRule(scope), {}
+    keyed = [it for it in map(scope.plan.tables.__getitem__, rule.tables) if it.key]
+    for name in {it.name for it in keyed} - scan.empty_among(session, keyed):
+        rows = scope.table(name)
+        first = scan.KeysetScan(rows).next(session, _SAMPLE) or scan.KeyRange()
+        query = sa.select(count_of(rule.is_orphan(rows))).select_from(rows.sql)
+        ((counts[name],),) = session.rows(query.where(first.contains(rows)))
+    return counts
+
+
+def is_recent(rows: TableRef, cutoff: datetime.datetime) -> Condition:
+    """Match the rows that have any date after the cutoff."""
+    dialect, names = rows.dialect, _dates(rows.policy)
+    later = (
+        dialect.has_date(date) & unless(dialect.at_or_before(date, cutoff))
+        for date in rows.sql.c
+        if date.name in names and isinstance(date.type, sa.DateTime)
+    )
+    return sa.or_(sa.false(), *later)
+
+
+def exporting(run: Run, export: Folder | None) -> list[DeleteHook]:
+    if export is None:
+        return []
+    from purge.db.export.writing import export_hook
+
+    return [run.enter(export_hook(run, export))]
+
+
+class OrphanRule:
+    """Says in SQL which rows are orphans."""
+
+    def __init__(self, scope: Scope) -> None:
+        """The scope is that of a purge without filters."""
+        self._scope = scope
+        self._graph = graph = scope.plan.graph
+        #: For each table, the part links whose owners can be looked for.
+        self._links: dict[str, list[Link]] = {}
+        #: The other part links, each with why an owner could be missed by it.
+        self._blind: dict[Link | LinkRule, str] = {}
+        #: The part links whose owners may have been archived.
+        self._shadowed: list[Link] = []
+        for link in graph.links:
+            if link.child not in scope.plan.purgeable or not link.is_part:
+                continue
+            shadow = graph.tables.get(SHADOW_PREFIX + link.parent)
+            hazards = [
+                graph.unsafe.get(link.parent),
+                *graph.tables[link.parent].hazards,
+            ]
+            if shadow is not None and shadow.has_columns(link.parent_columns):
+                self._shadowed.append(link)
+            hazards += [it for it in shadow.hazards if it.hides_rows] if shadow else []
+            if hazard := next(filter(None, hazards), None):
+                self._blind[link] = f"{link.parent} is in doubt, as {hazard}"
+            else:
+                self._links.setdefault(link.child, []).append(link)
+        self._blind |= {k: why for k, why in graph.demoted.items() if k.is_part}
+        for rule in graph.profile.links:
+            child = graph.tables.get(rule.child)
+            is_here = child is not None and child.has_columns(rule.columns)
+            if rule.kind is Kind.PART and is_here and not graph.has(rule):
+                self._blind[rule] = f"this database lacks {rule.parent}, or that key"
+        #: The tables that may have orphans.
+        self.tables = [name for name in graph.listed if name in self._links]
+
+    def is_orphan(self, rows: TableRef) -> Condition:
+        return unless(self.keeps(rows)) & self.is_ownerless(rows)
+
+    def is_ownerless(self, rows: TableRef) -> Condition:
+        """Match the rows that name an owner and have none, at any age."""
+        return sa.and_(self._has_no_owner(rows), *map(unless, self._archived(rows)))
+
+    def keeps(self, rows: TableRef) -> Condition:
+        """Match the parts that stay, and so hold an orphan that they belong to."""
+        if not any(link.is_part for link in self._graph.links_from(rows.name)):
+            return sa.false()
+        policy = self._graph.policies[rows.name]
+        return sa.or_(
+            is_recent(rows, self._scope.conditions.cutoff),
+            *policy.kept_by_value(rows),
+            # Where some live rows are in use, the others are there to be used.
+            policy.is_live(rows) if policy.in_use else sa.false(),
+            # Never plain false, or the engine would delete by range, and its subquery
+            # would lock the live owners.
+            sa.literal_column("1") == sa.literal_column("0"),
+        )
+
+    def doubts(self) -> Iterator[str]:
+        for link, cause in self._blind.items():
+            if link.child in self._scope.plan.purgeable:
+                yield f"no row is taken for an orphan by {link}: {cause}"
+
+    def outermost(self) -> dict[str, Columns]:
+        """Return the tables that lose only orphans, with the columns that name owners.
+
+        Any other's rows may go as parts of an orphan, and then do have an owner.
+        """
+        return {
+            name: tuple({column: None for link in links for column in link.columns})
+            for name, links in self._links.items()
+            if not any(link.parent in self._links for link in links)
+        }
+
+    def has_any_owner(
+        self, connection: sa.Connection, table: str, rows: list[dict[str, Any]]
+    ) -> bool:
+        for link in self._links[table]:
+            owners = self._scope.table(link.parent)
+            named: list[Values] = [*{tuple(it[c] for c in link.columns) for it in rows}]
+            query = sa.select(sa.literal(1)).select_from(owners.sql).limit(1)
+            for where in owners.with_values(link.parent_columns, named):
+                if connection.scalar(owners.dialect.current(query.where(where))):
+                    return True
+        return False
+
+    def skip_idle_shadows(self, run: Run) -> None:
+        """Stop reading the shadow tables that keep no row. Each batch would scan them.
+
+        An archive takes an owner's parts along, so it cannot change the answer.
+        """
+
+        def keeps_any(rows: TableRef) -> bool:
+            kept = self._has_no_owner(rows) & sa.or_(*self._archived(rows))
+            query = sa.select(count_of(kept)).select_from(rows.sql)
+            ranges = scan.KeysetScan(rows)
+            while key_range := ranges.next(run.session):
+                run.control.checkpoint()
+                run.control.tell("examining", rows.name)
+                if run.session.rows(query.where(key_range.contains(rows))) != [(0,)]:
+                    return True
+            return False
+
+        tables = {link.child: self._graph.tables[link.child] for link in self._shadowed}
+        filled = tables.keys() - scan.empty_among(run.session, tables.values())
+        idle = {name for name in filled if not keeps_any(self._scope.table(name))}
+        self._shadowed = [link for link in self._shadowed if link.child not in idle]
+
+    def _has_no_owner(self, rows: TableRef) -> Condition:
+        if rows.name not in self._links:
+            return sa.false()
+        named = dict.fromkeys(link.columns for link in self._links[rows.name])
+        blind = dict.fromkeys(k.columns for k in self._blind if k.child == rows.name)
+        # Where one column serves several tables, a row of any of them counts.
+        links = [k for k in self._graph.links_from(rows.name) if k.columns in named]
+        owned = (
+            rows.has_parent(self._scope.alias(k.parent), k, sa.true()) for k in links
+        )
+        return sa.and_(
+            sa.or_(*(_names_a_row(rows, columns) for columns in named)),
+            *(unless(_names_a_row(rows, columns)) for columns in blind),
+            *map(sa.not_, owned),
+        )
+
+    def _archived(self, rows: TableRef) -> Iterator[Condition]:
+        """Yield each way in which a restore could bring a row's owner back."""
+        for link in (it for it in self._shadowed if it.child == rows.name):
+            shadow = self._scope.alias(SHADOW_PREFIX + link.parent)
+            ours, theirs = (
+                rows.columns(link.columns),
+                shadow.columns(link.parent_columns),
+            )
+            # With no index to look in, IN has the table read once, and not row by row.
+            archived = sa.select(*map(rows.dialect.comparable, theirs, ours))
+            yield sa.tuple_(*ours).in_(archived)
+
+
+class Recheck(DeleteHook):
+    """Looks for owners once more after the DELETE, since no lock keeps one out."""
+
+    def __init__(
+        self,
+        columns: dict[str, Columns],
+        has_any_owner: Callable[[sa.Connection, str, list[dict[str, Any]]], bool],
+    ) -> None:
+        """For each table, ``has_any_owner`` is given these columns of deleted rows."""
+        self.tables = frozenset(columns)
+        self.columns = columns
+        self.has_any_owner = has_any_owner
+
+    def begin(self, connection: sa.Connection) -> HookTransaction:
+        return _Rechecking(self, connection)
+
+
+class _Rechecking(HookTransaction):
+    def __init__(self, hook: Recheck, connection: sa.Connection) -> None:
+        self._hook = hook
+        self._connection = connection
+        self._deleted: dict[str, list[dict[str, Any]]] = {}
+
+    def before_delete(self, rows: RowSet) -> int:
+        names = self._hook.columns[rows.table.name]
+        query = rows.locking(sa.select(*rows.rows.exact(names)))
+        found = self._connection.execute(query).all()
+        self._deleted.setdefault(rows.table.name, []).extend(
+            dict(zip(names, row, strict=True)) for row in found
+        )
+        return len(found)
+
+    def before_commit(self) -> None:
+        for table, rows in self._deleted.items():
+            if self._hook.has_any_owner(self._connection, table, rows):
+                raise Conflict(f"a row of {table} has an owner again")
+
+
+def _dates(*policies: TablePolicy) -> Columns:
+    rules = (rule for it in policies for rule in (*it.rules, *it.history))
+    return *_DATES, *(name for rule in rules for name in rule.dates)
+
+
+def _names_a_row(rows: TableRef, columns: Columns) -> Condition:
+    return sa.and_(*map(_is_set, rows.columns(columns)))
+
+
+def _is_set(column: Expression) -> Condition:
+    # Where a column cannot be NULL, services write an empty string for "none".
+    is_text = isinstance(column.type, sa.String) and not isinstance(
+        column.type, sa.Enum
+    )
+    return column != "" if is_text else column.is_not(None)
+
+
+def _whatever_the_flags(graph: Graph) -> Graph:
+    """Return a graph in which even a live part goes: it would be an orphan next."""
+    links = tuple(
+        dataclasses.replace(rule, never_flagged=rule.kind is Kind.PART)
+        for rule in graph.profile.links
+    )
+    return Graph(
+        graph.tables, dataclasses.replace(graph.profile, links=links, whole=())
+    )
