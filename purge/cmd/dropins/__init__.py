@@ -1,9 +1,10 @@
 """``purge-manage <service> ...``: the services' own commands, on our engine."""
 
 from purge.cmd import options
-from purge.cmd.dropins import nova, purges
+from purge.cmd.dropins import nova, purges, services
 
 
 def register(commands: options.Commands) -> None:
     nova.register(commands)
-    purges.register(commands)
+    for service, its_purges in services.PURGES.items():
+        purges.register(commands, service, its_purges)

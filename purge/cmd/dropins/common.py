@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from purge.cmd import options, process, running, summary
+from purge.cmd import default_files, options, process, running, summary
 from purge.cmd.config import Configuration, Source
 from purge.cmd.dropins import log_options
 from purge.cmd.targets import Outcome, Target
@@ -30,20 +30,22 @@ class Service:
 
     name: str
     #: The exit code for a configuration file that cannot be read.
-    bad_configuration: int
+    bad_configuration: int = 1
     #: The exit code for a failure that has none of its own.
-    failed: int
-    #: Other programs whose configuration files its command reads first.
-    also_reads: tuple[str, ...] = ()
+    failed: int = 1
+    #: What follows the service's name in its program's.
+    suffix: str = "manage"
+    #: The word that comes before its commands, if any.
+    category: str | None = "db"
     #: Whether it logs to standard error even when it has a log file.
     loud: bool = False
 
     @property
     def tool(self) -> str:
-        return f"{self.name}-manage"
+        return f"{self.name}-{self.suffix}"
 
     def add_to(self, commands: options.Commands) -> options.Commands:
-        """Add ``<service> [global options] db``, and return its commands."""
+        """Add ``<service> [global options] [category]``, and return its commands."""
         # The services take abbreviated options, so jobs may use them.
         settings: dict[str, Any] = {"other_tool": self.tool, "allow_abbrev": True}
         parser = commands.add_parser(
@@ -54,9 +56,11 @@ class Service:
             **settings,
         )
         _add_global_options(parser, self.name)
-        categories = parser.add_subparsers(metavar="CATEGORY", required=True)
-        db = categories.add_parser("db", help="work on the database", **settings)
-        subcommands: options.Commands = db.add_subparsers(
+        if self.category:
+            categories = parser.add_subparsers(metavar="CATEGORY", required=True)
+            help_ = "work on the database"
+            parser = categories.add_parser(self.category, help=help_, **settings)
+        subcommands: options.Commands = parser.add_subparsers(
             title="commands", metavar="COMMAND", required=True
         )
         return subcommands
@@ -70,7 +74,7 @@ class Service:
         description: str,
         *dry_run_aliases: str,
     ) -> argparse.ArgumentParser:
-        """Add a command of ``<service> db``, which takes ``--dry-run``."""
+        """Add one of its commands, which takes ``--dry-run``."""
         in_service = functools.partial(self._run, run)
         parser = options.add_command(
             commands, name, in_service, help_, description, allow_abbrev=True
@@ -83,8 +87,7 @@ class Service:
         args.profile = args.profile or self.name
         with process.exiting_on_any_error(self.failed):
             with process.exiting_with(self.bad_configuration, InvalidInput):
-                programs = (*self.also_reads, self.tool)
-                configuration = _find_configuration(args, self.name, programs)
+                configuration = _find_configuration(args, self.name)
             with (
                 log_options.applied(args, configuration, self.tool, loud=self.loud),
                 process.exiting_on_any_error(self.failed),
@@ -117,27 +120,13 @@ def _add_global_options(parser: argparse.ArgumentParser, service: str) -> None:
     log_options.add(parser)
 
 
-def purge(
-    args: argparse.Namespace,
-    configuration: Configuration,
-    age_in_days: int,
-    max_rows: int | None = None,
-    tables: Sequence[str] | None = None,
-) -> int:
-    """Purge as Cinder, Manila and Glance do: they report in the log."""
-
-    def show(outcomes: Sequence[Outcome[Report]]) -> None:
-        if args.dry_run:
-            summary.print_outcomes(outcomes, "table")
-        else:
-            log_outcomes(outcomes, each_table=True)
-
-    job = deleting_job(arguments.cutoff(age_in_days), max_rows, Selection(tables))
-    return running.run_and_show(args, configuration, job, show, with_api=False)
-
-
 def deleting_job(
-    cutoff: datetime.datetime, max_rows: int | None, selection: Selection, **more: Any
+    cutoff: datetime.datetime,
+    max_rows: int | None,
+    selection: Selection,
+    *,
+    limit_is_total: bool = False,
+    **more: Any,
 ) -> running.Job:
     """Return a job. To the services a limit of 0 is valid, and deletes nothing."""
     if max_rows != 0:
@@ -148,7 +137,7 @@ def deleting_job(
 
         if max_rows == 0:
             return Report(cutoff, keywords["dry_run"], profile=keywords["profile"])
-        request = Request(cutoff, max_rows, **keywords)
+        request = Request(cutoff, max_rows, limit_is_total=limit_is_total, **keywords)
         return jobs.delete_rows(context, request, selection, cloud=target.cloud, **more)
 
     return job
@@ -172,33 +161,37 @@ def log_outcomes(
             LOG.info("%s%s", label, note)
 
 
-def _find_configuration(
-    args: argparse.Namespace, service: str, programs: Sequence[str]
-) -> Configuration:
+def _find_configuration(args: argparse.Namespace, service: str) -> Configuration:
     """Read the configuration files that the service's own command would read."""
     given = [*args.config, *args.service_config]
     # A database named by hand must not be paired with this host's API database.
-    found = [] if args.connection is not None else _defaults(service, programs, given)
+    found = [] if args.connection is not None else _defaults(service, given)
+    # Barbican's own option for the database leaves the search on, for the log's sake.
+    if getattr(args, "db_url", None) is not None:
+        if args.connection is not None:
+            raise InvalidInput("--connection and --db-url are both given; drop one")
+        args.connection = args.db_url
     if not (found or given) and args.connection is None and not _in_environment():
+        name = "glance-api" if service == "glance" else service
         raise InvalidInput(
-            f"found no {programs[0].removesuffix('-manage')}.conf in /etc/{service}/"
-            f" or ~/.{service}/; give --config-file, --config-dir or --connection"
+            f"found no {name}.conf in /etc/{service}/ or ~/.{service}/; give"
+            " --config-file, --config-dir or --connection"
         )
     return Configuration(given, defaults=found)
 
 
-def _defaults(
-    service: str, programs: Sequence[str], given: Sequence[Source]
-) -> list[Source]:
+def _defaults(service: str, given: Sequence[Source]) -> list[Source]:
     from oslo_config import cfg
 
     # Each of the two options turns off its own search, and not the other's.
-    searches = {False: cfg.find_config_files, True: cfg.find_config_dirs}
     return [
         Source(path, is_directory)
-        for is_directory, find in searches.items()
+        for is_directory, find, programs in (
+            (False, cfg.find_config_files, default_files.FILES),
+            (True, cfg.find_config_dirs, default_files.FOLDERS),
+        )
         if not any(source.is_directory == is_directory for source in given)
-        for program in programs
+        for program in programs[service]
         for path in find(service, program)
     ]
 

@@ -54,6 +54,18 @@ def read(text: str) -> datetime.datetime:
     return moment.astimezone(datetime.UTC)
 
 
+def read_day_first(text: str) -> datetime.datetime:
+    """Return the start, in UTC, of a day that is written as Keystone demands."""
+    with contextlib.suppress(ValueError):
+        day = datetime.datetime.strptime(text, "%d-%m-%Y")
+        if day.year >= _FIRST_YEAR:
+            return day.replace(tzinfo=datetime.UTC)
+    raise InvalidInput(
+        f"Invalid value for --date: {text[:60]!r} is not a day since {_FIRST_YEAR};"
+        " write it as DD-MM-YYYY, such as 31-01-2026"
+    )
+
+
 def _moment(text: str) -> datetime.datetime:
     if not text:
         raise _Refused("is empty, perhaps from a shell variable that is not set")

@@ -1,104 +1,193 @@
-"""The ``db purge`` of Cinder, Manila and Glance, and ``db purge_images_table``."""
+"""Runs a service's purge command, from its description in ``services.py``."""
 
 import argparse
+import dataclasses
+import datetime
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-from purge.cmd import options
+from purge.cmd import options, running, summary
 from purge.cmd.config import Configuration
 from purge.cmd.dropins import common
 from purge.cmd.purge import PERMANENT
+from purge.cmd.targets import Outcome
+from purge.db import arguments
+from purge.db.request import Selection
 from purge.exception import InvalidInput
+from purge.report import Report
 
-_CINDER = common.Service("cinder", bad_configuration=2, failed=1)
-_MANILA = common.Service("manila", bad_configuration=2, failed=1)
-_GLANCE = common.Service(
-    "glance", bad_configuration=1, failed=1, also_reads=("glance-api",), loud=True
-)
+if TYPE_CHECKING:
+    from purge.db.engine.hooks import DeleteHook
+    from purge.db.engine.run import Run
 
-_MAX_ROWS = 100
-
-_CINDER_PURGE = f"""\
-Delete the rows that were soft-deleted age_in_days ago or earlier. A row that a live
-one still refers to stays, and does not stop the rest.
-
-{PERMANENT}"""
-
-_MANILA_PURGE = f"""\
-Delete the rows that were soft-deleted age_in_days ago or earlier. Shares in the
-recycle bin are live, and stay.
-
-{PERMANENT}"""
-
-_GLANCE_PURGE = f"""\
-Delete old soft-deleted rows from every table but images.
-
-Lost with them are the image locations, which say where a deleted image's data was,
-and the properties, tags and members in answers to changes-since queries.
-
-{PERMANENT}"""
-
-_PURGE_IMAGES = f"""\
-Delete old soft-deleted images, with what is left of their other rows.
-
-Lost with them are their image locations, their place in answers to changes-since
-queries, and the protection of a deleted image's ID: anyone can then create an image
-with that ID, and so pass it off as the old one (OSSN-0075).
-
-{PERMANENT}"""
+#: How many of each unit of age make a day.
+UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
 
 
-def register(commands: options.Commands) -> None:
-    db = _CINDER.add_to(commands)
-    parser = _CINDER.add_command(db, "purge", _purge, "delete old rows", _CINDER_PURGE)
-    parser.add_argument("age_in_days", type=int, help="from 0 (up to now)")
+@dataclasses.dataclass(frozen=True)
+class Flag:
+    """An argument of a command."""
 
-    db = _MANILA.add_to(commands)
-    parser = _MANILA.add_command(db, "purge", _purge, "delete old rows", _MANILA_PURGE)
-    parser.add_argument(
-        "age_in_days", type=int, nargs="?", default=0, help="default: 0 (up to now)"
+    #: Its spellings, with spaces between them.
+    names: str
+    help: str
+    #: Keywords for argparse, whose refusals exit with 2. The ``dest`` says what the
+    #: value means: it is a global option's, or ``age_in_days``, ``unit`` (of that age),
+    #: ``before`` (a cutoff in place of an age), ``max_rows`` or ``tables``.
+    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    #: Converts a value that was given. What it refuses is a failure of the command.
+    read: Callable[[Any], object] | None = None
+    #: A table, then columns. Its rows are deleted only if one of these has the value.
+    narrows: Sequence[str] = ()
+    #: Whether the value must name a deleted row, and only that row's family is purged.
+    names_family: bool = False
+    #: Whether the command fails if this is given, for the reason that ``help`` says.
+    refused: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Purge:
+    """A command that deletes old rows, and reports in the log."""
+
+    name: str
+    #: Its help. The first line is the summary.
+    description: str
+    flags: Sequence[Flag]
+    #: The values that no flag gives.
+    age_in_days: int = 0
+    max_rows: int | None = None
+    tables: Sequence[str] | None = None
+    limit_is_total: bool = False
+    #: The values that may also be given without their flags, in this order.
+    bare: Sequence[str] = ()
+
+
+def register(
+    commands: options.Commands, service: common.Service, purges: Sequence[Purge]
+) -> None:
+    subcommands = service.add_to(commands)
+    for purge in purges:
+        flags: dict[str, Flag] = {}
+        parser = service.add_command(
+            subcommands,
+            purge.name,
+            functools.partial(_run, purge, flags),
+            purge.description.partition("\n")[0].rstrip(".").lower(),
+            f"{purge.description}\n\n{PERMANENT}",
+        )
+        for flag in purge.flags:
+            help_ = f"refused: {flag.help}" if flag.refused else flag.help
+            names = flag.names.split()
+            flags[parser.add_argument(*names, help=help_, **flag.settings).dest] = flag
+        if purge.bare:
+            help_ = f"{' and '.join(purge.bare)}, without their flags"
+            parser.add_argument("values", nargs="*", metavar="N", help=help_)
+
+
+def _run(
+    purge: Purge,
+    flags: Mapping[str, Flag],
+    args: argparse.Namespace,
+    configuration: Configuration,
+) -> int:
+    given = _given(purge, flags, args)
+    age = given.get("age_in_days", purge.age_in_days)
+    cutoff = arguments.cutoff(age / UNITS[given["unit"]] if "unit" in given else age)
+    if "before" in given:
+        # The services keep a row that is dated at that very moment.
+        cutoff = min(cutoff, given["before"] - datetime.timedelta.resolution)
+
+    filters = [(flags[name], it) for name, it in given.items() if flags[name].narrows]
+    selection = Selection(given.get("tables", purge.tables))
+    checks = []
+    if filters:
+        condition = functools.partial(_matching, filters)
+        selection = Selection(selection.tables, condition=condition, parts_only=True)
+    for flag, value in filters:
+        if flag.names_family:
+            selection = Selection(flag.narrows[:1], condition=selection.condition)
+            checks.append(functools.partial(_require_deleted, flag.narrows[0], value))
+
+    def show(outcomes: Sequence[Outcome[Report]]) -> None:
+        if args.dry_run:
+            summary.print_outcomes(outcomes, "table")
+        else:
+            common.log_outcomes(outcomes, each_table=True)
+
+    job = common.deleting_job(
+        cutoff,
+        given.get("max_rows", purge.max_rows),
+        selection,
+        limit_is_total=purge.limit_is_total,
+        more_hooks=checks,
     )
-
-    db = _GLANCE.add_to(commands)
-    for name, help_, description, age, tables in (
-        ("purge", "delete old rows, but not images", _GLANCE_PURGE, 30, None),
-        ("purge_images_table", "delete old images", _PURGE_IMAGES, 180, ["images"]),
-    ):
-        parser = _GLANCE.add_command(db, name, _purge_glance, help_, description)
-        parser.add_argument(
-            "--age_in_days", type=int, metavar="N", help=f"default: {age}"
-        )
-        parser.add_argument(
-            "--max_rows",
-            type=int,
-            metavar="N",
-            help=f"the most to delete from each table, or -1 (default: {_MAX_ROWS})",
-        )
-        parser.add_argument(
-            "values", nargs="*", metavar="N", help="the same two, without their flags"
-        )
-        parser.set_defaults(default_age=age, tables=tables)
+    return running.run_and_show(args, configuration, job, show, with_api=False)
 
 
-def _purge(args: argparse.Namespace, configuration: Configuration) -> int:
-    return common.purge(args, configuration, args.age_in_days)
+def _given(
+    purge: Purge, flags: Mapping[str, Flag], args: argparse.Namespace
+) -> dict[str, Any]:
+    """Return the value of each argument that has one."""
+    given = {n: it for n in flags if (it := getattr(args, n, None)) is not None}
+    refused = [it for name, it in flags.items() if it.refused and given[name]]
+    if refused:
+        reasons = (f"{it.names.split()[0]} is refused: {it.help}" for it in refused)
+        them = "them" if refused[1:] else "it"
+        raise InvalidInput(f"{'; '.join(reasons)}; run the command without {them}")
+    values = getattr(args, "values", ())
+    if len(values) > len(purge.bare):
+        raise InvalidInput(f"too many values; give at most {' and '.join(purge.bare)}")
+    for name, text in zip(purge.bare, values, strict=False):
+        if name in given:
+            raise InvalidInput(
+                f"{name} is given twice; drop --{name}, or the bare value"
+            )
+        given[name] = whole_number(name, text)
+    for name, value in given.items():
+        flag = flags[name]
+        if value == "" and flag.narrows:
+            raise InvalidInput(
+                f"{flag.names.split()[-1]} is empty, perhaps from a shell variable that"
+                " is not set; give it a value, or leave it out"
+            )
+        given[name] = flag.read(value) if flag.read else value
+    return given
 
 
-def _purge_glance(args: argparse.Namespace, configuration: Configuration) -> int:
-    if len(args.values) > 2:
-        raise InvalidInput("too many values; give at most age_in_days and max_rows")
-    age = _value(args, "age_in_days", 0, args.default_age)
-    max_rows = _value(args, "max_rows", 1, _MAX_ROWS)
-    return common.purge(args, configuration, age, max_rows, args.tables)
-
-
-def _value(args: argparse.Namespace, name: str, position: int, default: int) -> int:
-    flagged: int | None = getattr(args, name)
-    if position >= len(args.values):
-        return default if flagged is None else flagged
-    if flagged is not None:
-        raise InvalidInput(f"{name} is given twice; drop --{name}, or the bare value")
+def whole_number(name: str, text: str | int) -> int:
     try:
-        return int(args.values[position])
+        return int(text)
     except ValueError:
         raise InvalidInput(
-            f"{name} must be a whole number, not {args.values[position][:40]!r}"
+            f"{name} must be a whole number, not {str(text)[:40]!r}"
         ) from None
+
+
+def _matching(filters: Sequence[tuple[Flag, str]], rows: Any) -> Any:
+    import sqlalchemy as sa
+
+    from purge.schema.columns import typed
+
+    conditions = (
+        sa.or_(*(it == typed(it, value) for it in rows.columns(flag.narrows[1:])))
+        for flag, value in filters
+        if flag.narrows[0] == rows.name
+    )
+    return sa.and_(sa.true(), *conditions)
+
+
+def _require_deleted(table: str, value: str, run: "Run") -> "DeleteHook":
+    """Refuse a run that selects no deleted row. As a hook, it then does nothing."""
+    import sqlalchemy as sa
+
+    from purge.db.engine.hooks import DeleteHook
+
+    rows = run.scope.table(table)
+    named = run.scope.conditions.selected(rows) & rows.policy.is_deleted(rows)
+    if not run.session.rows(sa.select(rows.sql).where(named).limit(1)):
+        raise InvalidInput(
+            f"no deleted row of {table} is called {value[:80]!r}; check the spelling,"
+            " and that it has been deleted"
+        )
+    return DeleteHook()

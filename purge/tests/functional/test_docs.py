@@ -19,7 +19,7 @@ from purge.db import api, opening
 from purge.example import database, profile, volumes
 from purge.service import main as service_main
 from purge.service.storage import Storage
-from purge.tests.functional.dropins import base
+from purge.tests.functional.dropins import base, shapes
 from purge.tests.support import schemas, zones
 from purge.tests.support.base import ADMIN
 
@@ -153,6 +153,11 @@ class TestExamples(base.NovaTestCase):
         self.cinder.add("services", id="1", deleted=True)
         self.add_service("/etc/manila/manila.conf", schemas.manila, "shares")
         self.add_service("/etc/glance/glance-api.conf", schemas.glance, "images")
+        for shape in shapes.ALL:
+            if f"purge-manage {(name := shape.__name__)} " in self.text:
+                self.configure(
+                    f"/etc/{name}/{name}.conf", self.other_database(shape).url
+                )
         self.example = sa.create_engine("sqlite:///myservice.db", poolclass=sa.NullPool)
         database.db_sync(self.example)
         database.add_sample_rows(self.example)

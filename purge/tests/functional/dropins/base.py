@@ -60,7 +60,7 @@ class HostTestCase(base.DatabaseTestCase):
     def run_line(self, line):
         """Run a job's line, with ``<service>-manage`` replaced."""
         program, *words = shlex.split(line)
-        service = [] if program == "purge-manage" else [program.removesuffix("-manage")]
+        service = [] if program == "purge-manage" else [program.partition("-")[0]]
         paths = ("/etc/", "/var/")
         words = [self.rooted(it) if it.startswith(paths) else it for it in words]
         return base.manage_here(*service, *words)

@@ -42,6 +42,11 @@ class TestDiscovery(base.HostTestCase):
             self.name(f"/etc/glance/{name}", name)
             self.assertEqual(name, self.chosen("glance-manage db purge"))
 
+    def test_heat_reads_the_engine_s_file_and_its_own_folder(self):
+        for name in ("heat.conf", "heat-engine.conf", "heat-manage.conf.d/0.conf"):
+            self.name(f"/etc/heat/{name}", name)
+            self.assertEqual(name, self.chosen("heat-manage purge_deleted"))
+
     def test_a_file_turns_off_the_search_for_files_only(self):
         self.name("/etc/manila/manila.conf", "default-file")
         self.configure("/etc/empty.conf")
