@@ -8,8 +8,6 @@ from purge.tests.support.build import days_ago
 
 
 class ServiceTestCase(base.HostTestCase):
-    backends = ("sqlite",)
-
     def service(self, shape):
         self.db = self.database(shape)
         self.configure(f"/etc/{shape.__name__}/{shape.__name__}.conf", self.url)
@@ -187,8 +185,6 @@ class TestBarbican(ServiceTestCase):
 
 
 class TestMasakari(ServiceTestCase):
-    backends = base.HostTestCase.backends
-
     def test_the_limit_is_for_all_tables_and_counts_no_parts(self):
         self.service(shapes.masakari)
         self.db.add_aged("failover_segments", None, 29, 31, 31)
@@ -263,8 +259,10 @@ class TestWatcher(ServiceTestCase):
         self.assert_refused(
             (1, "watcher-db-manage purge -t uuid-3", "no deleted row of goals"),
             (1, "watcher-db-manage purge -t typo", "no deleted row of goals"),
+            (1, "watcher-db-manage purge -t typo --dry-run", "no deleted row of goals"),
             (1, "watcher-db-manage purge -t ''", "--goal is empty"),
         )
+        self.assertIn("would purge 3 rows", self.purge("-t goal1 --dry-run").out)
         for goal, left in {
             "goal1": [2, 3, 4],
             "uuid-2": [3, 4],
