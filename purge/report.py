@@ -48,6 +48,8 @@ class TableReport:
     repairable: int = 0
     #: Flagged rows that stay because they have no deletion date.
     undated: int = 0
+    #: Whether ``repair`` can give a date to the table's undated rows.
+    datable: bool = True
     #: Expired rows that stay by a rule of the profile, such as KEEP_ROWS.
     kept: int = 0
     #: Rows that were pointed at a new parent, by a ``reparent`` link.
@@ -90,6 +92,8 @@ class Report(BaseReport):
     #: Rows deleted from each table of the API database. ``total`` leaves them out.
     api_tables: dict[str, int] = dataclasses.field(default_factory=dict)
     longest_transaction_seconds: float = 0.0
+    #: What ``compact`` could give back, where the run freed much. Commands set it.
+    reclaimable_bytes: int = 0
 
     @property
     def total(self) -> int:

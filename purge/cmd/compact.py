@@ -111,5 +111,8 @@ def _notes(report: "CompactionReport") -> Iterator[str]:
         if table.left:
             why = f"{table.reason}.{_REMEDIES.get(table.left, '')}"
             names_by_why.setdefault(why, []).append(name)
+        elif table.reason:
+            why = f"some of the space may take --blocking, since {table.reason}."
+            names_by_why.setdefault(why, []).append(name)
     for why, names in names_by_why.items():
         yield f"{some(names, 3)}: {why}"

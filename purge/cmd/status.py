@@ -100,6 +100,7 @@ def _summed(outcomes: Sequence[Outcome["Status"]], age_in_days: float) -> "Statu
     for status in (it.value for it in outcomes if it.value is not None):
         total.cutoff, total.profile = min(total.cutoff, status.cutoff), status.profile
         total.seconds = max(total.seconds, status.seconds)
+        total.reclaimable_bytes += status.reclaimable_bytes
         total.warnings = list(dict.fromkeys([*total.warnings, *status.warnings]))
         for name, table in status.tables.items():
             total.tables.setdefault(name, TableStatus(skipped=table.skipped)).add(table)
@@ -107,17 +108,21 @@ def _summed(outcomes: Sequence[Outcome["Status"]], age_in_days: float) -> "Statu
 
 
 def _print_status(status: "Status", age_in_days: float) -> None:
-    filled = {name: table for name, table in status.tables.items() if table.rows}
+    shown = {
+        n: it for n, it in status.tables.items() if it.rows or it.reclaimable_bytes
+    }
     totals = status.totals
     counts = [
         name
         for name, always in _COUNTS.items()
-        if always or any(getattr(table, name) for table in filled.values())
+        if always or any(getattr(table, name) for table in shown.values())
     ]
-    ordered = sorted(filled.items(), key=lambda it: (bool(it[1].skipped), -it[1].rows))
+    ordered = sorted(shown.items(), key=lambda it: (bool(it[1].skipped), -it[1].rows))
+    has_space = any(table.reclaimable_bytes for table in shown.values())
+    sizes = ["Size", "Reclaimable"] if has_space else ["Size"]
     output.print_table(
-        ["Table", *map(str.capitalize, counts), "Size", "Oldest"],
-        [_row(name, table, counts) for name, table in ordered],
+        ["Table", *map(str.capitalize, counts), *sizes, "Oldest"],
+        [_row(name, table, counts, has_space) for name, table in ordered],
     )
     if any(totals.backlog.values()):
         output.print_line("Soft-deleted rows, by days since their deletion:")
@@ -126,15 +131,16 @@ def _print_status(status: "Status", age_in_days: float) -> None:
     output.print_summary(
         f"'db purge {age_in_days:g}' would remove {plural(totals.purgeable, 'row')},"
         f" parts included (profile {status.profile}).",
-        _notes(status, filled),
+        _notes(status, shown),
     )
 
 
-def _row(name: str, table: "TableStatus", counts: list[str]) -> list[str]:
+def _row(name: str, table: "TableStatus", counts: list[str], space: bool) -> list[str]:
     return [
         name + ("*" if table.skipped else ""),
         *(unless_zero(getattr(table, count)) for count in counts),
         size(table.size_bytes),
+        *([size(table.reclaimable_bytes or None)] if space else []),
         table.oldest_deletion.date().isoformat() if table.oldest_deletion else "",
     ]
 
@@ -155,7 +161,7 @@ def _print_bars(backlog: dict[str, int], age_in_days: float) -> None:
         console.print(line)
 
 
-def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
+def _notes(status: "Status", shown: dict[str, "TableStatus"]) -> Iterator[str]:
     totals = status.totals
     if totals.held:
         holders = sorted(totals.held_by, key=lambda name: -totals.held_by[name])
@@ -167,18 +173,18 @@ def _notes(status: "Status", filled: dict[str, "TableStatus"]) -> Iterator[str]:
         yield f"History: 'db trim' would select {plural(totals.history, 'old row')}."
     if totals.repairable:
         yield f"Live parts alone hold {totals.repairable:,}; 'db repair' flags those."
-    if totals.undated:
-        yield summary.UNDATED
-    if orphaned := [name for name, table in filled.items() if table.orphans_seen]:
+    yield from summary.undated_note({n: t for n, t in shown.items() if not t.skipped})
+    yield from summary.space_note(status.reclaimable_bytes)
+    if orphaned := [name for name, table in shown.items() if table.orphans_seen]:
         yield (
             f"Orphans: at least {plural(totals.orphans_seen, 'row')} whose owner is"
             f" gone, in {some(orphaned, 3)}. 'db orphans' counts them all."
         )
     by_reason: dict[str, list[str]] = {}
-    for name, table in filled.items():
+    for name, table in shown.items():
         if table.skipped:
             by_reason.setdefault(table.skipped, []).append(name)
     for reason, names in by_reason.items():
         yield f"* {some(names, 1)}: {reason}."
-    if empty := len(status.tables) - len(filled):
+    if empty := len(status.tables) - len(shown):
         yield f"Not shown: {plural(empty, 'empty table')}."

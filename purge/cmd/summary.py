@@ -2,13 +2,16 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from purge.cmd import output, targets
 from purge.cmd.targets import Outcome
-from purge.cmd.text import plural, some, unless_zero
+from purge.cmd.text import plural, size, some, unless_zero
 from purge.report import Report, TableReport
+
+if TYPE_CHECKING:
+    from purge.db.diagnostics.results import TableStatus
 
 _TABLES_NAMED = 8
 #: What to say for each value of a report's ``stopped``.
@@ -17,9 +20,6 @@ ENDINGS = {
     "max_runtime": "Stopped at the time limit.",
     "error": "Stopped by an error.",
 }
-UNDATED = (
-    "Undated rows are flagged, with no age; 'db repair --date-undated' dates them."
-)
 R = TypeVar("R", Report, TableReport)
 #: Cells work side by side, so their times overlap.
 _LONGEST = ("seconds", "paused_seconds", "longest_transaction_seconds")
@@ -121,6 +121,23 @@ def busy_note(name: str, count: int, keys: list[dict[str, str]]) -> str:
     )
 
 
+def undated_note(tables: Mapping[str, "TableReport | TableStatus"]) -> Iterator[str]:
+    undated = [name for name, table in tables.items() if table.undated]
+    if datable := [name for name in undated if tables[name].datable]:
+        which = "them" if datable == undated else f"those of {some(datable, 3)}"
+        yield (
+            "Undated rows are flagged, with no age; 'db repair --date-undated' dates"
+            f" {which}."
+        )
+    elif undated:
+        yield "Undated rows are flagged, with no age, so they stay."
+
+
+def space_note(bytes_: int) -> Iterator[str]:
+    if bytes_:
+        yield f"About {size(bytes_)} is free inside the files; see 'db compact'."
+
+
 def notes(report: Report) -> Iterator[str]:
     tables = report.tables
     if report.stopped:
@@ -138,8 +155,8 @@ def notes(report: Report) -> Iterator[str]:
         )
     if report.export and report.total and not report.dry_run:
         yield f"The rows are exported in {report.export}."
-    if any(table.undated for table in tables.values()):
-        yield UNDATED
+    yield from undated_note(tables)
+    yield from space_note(report.reclaimable_bytes)
     if limited := [name for name, table in tables.items() if table.limited]:
         yield f"More remain beyond the row limit, in: {', '.join(limited)}."
     for name, table in tables.items():

@@ -38,7 +38,7 @@ class TableCompaction:
     size_after_bytes: int | None = None
     #: Why space is left in it: "busy", "blocking", "shared" or "denied".
     left: str | None = None
-    #: The same in words.
+    #: The same in words. A dry run also says here why space may be left.
     reason: str | None = None
     #: The statements that were run, or that a dry run would begin with.
     statements: list[str] = dataclasses.field(default_factory=list)
@@ -193,6 +193,8 @@ class _Compaction:
             return
         if methods.online:
             after = self._attempt(name, methods.online, blocking=False)
+            if self._report.dry_run and methods.is_partial:
+                self._leave(name, None, methods.why_blocking)
             if self._report.tables[name].left != "blocking" and not (
                 methods.is_partial and after and after.reclaimable
             ):

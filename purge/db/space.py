@@ -10,7 +10,7 @@ from purge.db import dialects
 from purge.db.connection.session import Session
 from purge.db.dialects import sizes
 from purge.db.dialects.sizes import MIB, Stored
-from purge.exception import DatabaseError
+from purge.exception import DatabaseError, PurgeError
 from purge.report import Report
 from purge.schema.tables import Table
 
@@ -87,7 +87,7 @@ def freed_by(report: Report, engine: sa.Engine) -> int:
     if not lost or report.dry_run or report.stopped:
         return 0
     dialect = dialects.for_url(engine.url)
-    with contextlib.suppress(DatabaseError), Session(engine, dialect, _fail) as session:
+    with contextlib.suppress(PurgeError), Session(engine, dialect, _fail) as session:
         if file := whole_file(session, engine.url):
             return file.reclaimable
         gauge, left = Gauge(session, engine.url), {}

@@ -8,7 +8,10 @@ from typing import Any
 from purge.metrics import Metric, Sample
 
 STATES = ("live", "recent", "expired", "kept", "undated", "unflagged")
-_SUMMED = "rows", *STATES, "purgeable", "held", "repairable", "history", "orphans_seen"
+_SUMMED = (
+    *("rows", *STATES, "purgeable", "held", "repairable"),
+    *("history", "orphans_seen", "reclaimable_bytes"),
+)
 #: The days at which one age bracket of the backlog ends, and the next begins.
 AGE_LIMITS = (1, 7, 30, 90, 365)
 BRACKETS = (
@@ -36,12 +39,16 @@ class TableStatus:
     held_by: dict[str, int] = dataclasses.field(default_factory=dict)
     #: The held rows that a repair would free.
     repairable: int = 0
+    #: Whether a repair can give a date to the undated rows.
+    datable: bool = False
     #: The rows of history that a trim at this age would select, parts aside.
     history: int = 0
     #: The orphans among its first rows. There may be more.
     orphans_seen: int = 0
     #: The table's size with its indexes, or None if the server cannot tell.
     size_bytes: int | None = None
+    #: An estimate of what ``compact`` could give back of that.
+    reclaimable_bytes: int = 0
     oldest_deletion: datetime.datetime | None = None
     #: The flagged, dated rows by days since their deletion.
     backlog: dict[str, int] = dataclasses.field(
@@ -59,6 +66,7 @@ class TableStatus:
         ):
             for name, count in theirs.items():
                 ours[name] = ours.get(name, 0) + count
+        self.datable |= other.datable
         if other.size_bytes is not None:
             self.size_bytes = (self.size_bytes or 0) + other.size_bytes
         dates = filter(None, (self.oldest_deletion, other.oldest_deletion))
@@ -76,6 +84,8 @@ class Status:
     tables: dict[str, TableStatus] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
+    #: What ``compact`` could give back in all: of every table, and of SQLite's file.
+    reclaimable_bytes: int = 0
 
     @property
     def totals(self) -> TableStatus:
@@ -93,6 +103,7 @@ class Status:
             "profile": self.profile,
             "warnings": self.warnings,
             "seconds": self.seconds,
+            "reclaimable_bytes": self.reclaimable_bytes,
             "totals": self.totals.as_dict(),
             "tables": {name: table.as_dict() for name, table in self.tables.items()},
         }
@@ -108,6 +119,7 @@ class Status:
             (common, self.cutoff.timestamp())
         ]
         samples["purge_status_duration_seconds"] = [(common, self.seconds)]
+        samples["purge_reclaimable_bytes"] = [(common, self.reclaimable_bytes)]
         for name, table in self.tables.items():
             for metric, more, value in _figures(table):
                 if value is not None:
@@ -122,8 +134,10 @@ _METRICS = {
     "purge_table_repairable_rows": "Held rows that a repair would free.",
     "purge_table_history_rows": "Rows of history that are old enough for a trim.",
     "purge_table_size_bytes": "Room taken, with indexes.",
+    "purge_table_reclaimable_bytes": "Room that compacting could give back.",
     "purge_table_oldest_deletion_timestamp_seconds": "The earliest deleted_at.",
     "purge_backlog_rows": "Soft-deleted rows by days since their deletion.",
+    "purge_reclaimable_bytes": "Room that the whole database could give back.",
     "purge_status_cutoff_timestamp_seconds": "Rows deleted up to then are expired.",
     "purge_status_duration_seconds": "How long these figures took to gather.",
 }
@@ -138,6 +152,7 @@ def _figures(table: TableStatus) -> list[tuple[str, dict[str, str], float | None
         ("purge_table_repairable_rows", {}, table.repairable),
         ("purge_table_history_rows", {}, table.history),
         ("purge_table_size_bytes", {}, table.size_bytes),
+        ("purge_table_reclaimable_bytes", {}, table.reclaimable_bytes),
         ("purge_table_oldest_deletion_timestamp_seconds", {}, oldest),
         *(("purge_backlog_rows", {"age_days": k}, n) for k, n in table.backlog.items()),
     ]

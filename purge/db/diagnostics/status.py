@@ -7,9 +7,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge.db import space
 from purge.db.conditions import Conditions
 from purge.db.diagnostics.results import AGE_LIMITS, BRACKETS, Status, TableStatus
-from purge.db.dialects import sizes
 from purge.db.engine.run import Run
 from purge.db.orphans import parts
 from purge.db.plan import Plan
@@ -44,14 +44,19 @@ def status(
     now = result.cutoff + datetime.timedelta(days=float(age_in_days))
     with run.reporting():
         plan = run.select(run.open()).plan
-        size_of = run.session.read(sizes.table_sizes)
+        gauge = space.Gauge(run.session, run.engine.url)
         for name, table in sorted(plan.tables.items()):
             is_ours = table.sql.schema is None and name not in VERSION_TABLES
             if is_ours or name in report.tables:
                 counted = TableStatus() if table.hides_rows else _count(run, name, now)
-                counted.size_bytes = size_of.get(name)
+                if name in gauge.stored:
+                    size, gain, _ = gauge.measure(table, counted.rows)
+                    counted.size_bytes, counted.reclaimable_bytes = size, gain
+                    result.reclaimable_bytes += gain
                 counted.skipped = why_skipped(plan, name)
                 result.tables[name] = counted
+        if file := space.whole_file(run.session, run.engine.url):
+            result.reclaimable_bytes += file.reclaimable
         for name, count in parts.count_some(run.session, run.scope).items():
             result.tables[name].orphans_seen = count
         run.delete()
@@ -61,6 +66,7 @@ def status(
         counted = result.tables[name]
         counted.purgeable, counted.repairable = found.purged, found.repairable
         counted.held, counted.held_by = found.held, found.held_by
+        counted.datable = found.datable
     return result
 
 

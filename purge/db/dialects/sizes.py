@@ -211,8 +211,3 @@ class _InnoDB(Storage):
 def storage_for(url: sa.URL) -> Storage:
     kinds = {"mariadb": _InnoDB, "mysql": _InnoDB, "postgresql": _PostgreSQL}
     return kinds.get(url.get_backend_name(), Storage)()
-
-
-def table_sizes(connection: sa.Connection) -> dict[str, int]:
-    found = storage_for(connection.engine.url).tables(connection)
-    return {name: stored.size for name, stored in found.items()}

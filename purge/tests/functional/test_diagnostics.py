@@ -30,6 +30,7 @@ class StatusTest(storage.StorageTestCase):
         self.assertEqual(
             {"rows": 6, "live": 2, "recent": 1, "expired": 2, "undated": 1, "kept": 0}
             | {"unflagged": 0, "purgeable": 1, "held": 1, "repairable": 1}
+            | {"history": 0, "orphans_seen": 0, "reclaimable_bytes": 0, "datable": True}
             | {"held_by": {"volume_attachment": 1}, "backlog": backlog}
             | {"oldest_deletion": oldest.isoformat(), "skipped": None},
             volumes,
