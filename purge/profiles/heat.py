@@ -59,6 +59,7 @@ LINKS = [
 
 ACCEPTED_WARNINGS = {
     "missing-link": {
+        "event.physical_resource_id": "names a resource of another service",
         "resource.root_stack_id": "the resource's stack holds the root, by owner_id",
     },
     "permanent-hold": {

@@ -94,6 +94,8 @@ LINKS = [
     # Tacker follows these references, though the schema has no key on them.
     holds("ns.vim_id", "vims.id"),
     holds("vnf_instances.vnf_pkg_id", "vnf_packages.id"),
+    holds("vnf_instances.vnfd_id", "vnfd.id"),
+    holds("vnf_package_vnfd.vnfd_id", "vnfd.id"),
     # These are foreign keys. They are named in case a database has lost one.
     holds("ns.nsd_id", "nsd.id"),
     holds("vnf.vim_id", "vims.id"),
@@ -101,14 +103,4 @@ LINKS = [
     holds("vnffgs.ns_id", "ns.id"),
 ]
 
-ACCEPTED_WARNINGS = {
-    "permanent-hold": {"vnffgs.ns_id": _REALLY_DELETED},
-    "unindexed-key": dict.fromkeys(
-        [
-            "ns.vim_id",
-            "placement_constraint.vnf_instance_id",
-            "vnf_instances.vnf_pkg_id",
-        ],
-        "Tacker's migrations lack the index; `db index --create` adds it",
-    ),
-}
+ACCEPTED_WARNINGS = {"permanent-hold": {"vnffgs.ns_id": _REALLY_DELETED}}

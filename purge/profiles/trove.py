@@ -98,8 +98,4 @@ ACCEPTED_WARNINGS = {
         "instances.compute_instance_id": "names a server in Nova",
         "usage_events.nova_instance_id": "names a server in Nova",
     },
-    "unindexed-key": dict.fromkeys(
-        ["backup_strategy.instance_id", "backups.parent_id"],
-        "Trove's migrations lack the index; `db index --create` adds it",
-    ),
 }
