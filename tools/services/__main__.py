@@ -9,13 +9,11 @@ from collections.abc import Iterator, Sequence
 from purge import checker
 from purge.testing.databases import BACKENDS
 from tools import servers
-from tools.services import deletions, history, installation
+from tools.services import cleanups, deletions, history, installation
 from tools.services.catalog import SERVICES, Service
 from tools.services.trial import run_trial
 
 _ROWS_PER_TABLE = 60
-#: Installing and migrating a service takes a while, and every change runs the gate.
-_GATED = "nova", "cinder", "manila", "glance", "designate"
 
 
 def purge(service: Service, backends: Sequence[str]) -> Iterator[bool]:
@@ -72,6 +70,7 @@ def gate(service: Service, backends: Sequence[str]) -> Iterator[bool]:
 _COMMANDS = {
     "purge": purge,
     "deletions": deletions.check,
+    "cleanups": cleanups.check,
     "gate": gate,
     "history": walk,
 }
@@ -82,14 +81,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True)
     for name, check in _COMMANDS.items():
         command = commands.add_parser(name, help=check.__doc__)
-        command.set_defaults(check=check, all=check is not gate)
+        command.set_defaults(check=check)
         command.add_argument("--service", action="append", choices=SERVICES)
         command.add_argument("--backend", action="append", choices=BACKENDS)
-        if check is gate:
-            others = f"check every service, and not only {', '.join(_GATED)}"
-            command.add_argument("--all", action="store_true", help=others)
     options = parser.parse_args(arguments)
-    options.service = options.service or (SERVICES if options.all else _GATED)
+    options.service = options.service or SERVICES
     return options
 
 

@@ -25,15 +25,15 @@ def check(service: Service, backends: Sequence[str]) -> Iterator[bool]:
             installation.migrated_database(service, backend) as database,
             database.engine() as engine,
         ):
-            before = _ask(service, database.url, "play")
+            before = ask(service, database.url, "play")
             # A server may round a deletion's date up to the next second.
             time.sleep(2)
             faults = [*_purge(engine, before["held"])]
-            after = _ask(service, database.url, "read")
+            after = ask(service, database.url, "read")
             faults += _differences(before, after, {"purge"})
             if rows.read_graph(engine, None).profile.history_rules:
                 trim = verification.verify_purge(engine, age_in_days=0, trim=True)
-                after = _ask(service, database.url, "read")
+                after = ask(service, database.url, "read")
                 found = *trim.discrepancies, *_differences(before, after, _BOTH)
                 faults += [f"after the trim, {fault}" for fault in found]
         gone = {*before["rows"]} - {*after["rows"]}
@@ -81,7 +81,8 @@ def _per_table(names: set[str]) -> dict[str, int]:
     return dict(collections.Counter(name.split()[0] for name in sorted(names)))
 
 
-def _ask(service: Service, url: str, action: str) -> Any:
+def ask(service: Service, url: str, action: str) -> Any:
+    """Return what the scenarios package prints when it is to ``play`` or ``read``."""
     python = installation.virtualenv(service) / "bin" / "python"
     with installation.config_options(service, url) as options:
         done = subprocess.run(

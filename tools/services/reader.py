@@ -96,6 +96,8 @@ def set_up(service: str, program: str, arguments: tuple[str, ...]) -> None:
         return
     if service == "keystone":
         importlib.import_module("keystone.conf").configure()
+    if service in ("octavia", "tacker"):
+        importlib.import_module(f"{service}.common.config")
     if service in ("mistral", "octavia", "tacker"):
         # These commands have registered a subcommand, which they would require.
         cfg.CONF.unregister_opt(cfg.SubCommandOpt("command"))
