@@ -31,6 +31,8 @@ class Rule(enum.StrEnum):
     PERMANENT_HOLD = "permanent-hold"
     MISSING_LINK = "missing-link"
     UNDATED_FLAG = "undated-flag"
+    NEVER_PURGED = "never-purged"
+    OTHER_SCHEMA = "other-schema"
 
 
 #: The rules that a profile can accept. All others are errors.
@@ -40,6 +42,8 @@ WARNINGS = (
     Rule.PERMANENT_HOLD,
     Rule.MISSING_LINK,
     Rule.UNDATED_FLAG,
+    Rule.NEVER_PURGED,
+    Rule.OTHER_SCHEMA,
 )
 
 

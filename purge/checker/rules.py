@@ -261,8 +261,8 @@ def _named_in_settings(graph: Graph) -> Iterator[tuple[str, str, tuple[str, ...]
     for table, values in profile.keep.items():
         yield "KEEP_ROWS", table, tuple(values)
     # An entry that matches no finding is no fault: another backend may give one.
-    for subjects in profile.accepted.values():
-        for subject in subjects:
+    for rule, subjects in profile.accepted.items():
+        for subject in subjects if rule != Rule.OTHER_SCHEMA else ():
             if not subject.endswith("*") and subject not in graph.tables:
                 table, dot, columns = subject.rpartition(".")
                 if dot:
@@ -298,4 +298,6 @@ _CHECKS = (
     schema_rules.permanent_holds,
     schema_rules.missing_links,
     schema_rules.undated_flags,
+    schema_rules.never_purged,
+    schema_rules.other_schemas,
 )

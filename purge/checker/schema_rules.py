@@ -142,6 +142,32 @@ def undated_flags(graph: Graph) -> Iterator[Finding]:
             )
 
 
+def never_purged(graph: Graph) -> Iterator[Finding]:
+    purgeable = scope.purgeable(graph)
+    for name in graph.listed:
+        # A mark that is of no use has a finding of its own.
+        if name not in purgeable and not graph.policies[name].has_mark:
+            yield Finding(
+                Rule.NEVER_PURGED,
+                name,
+                f"{name} is listed, but has no deletion rule and is no part of"
+                " anything that is purged, so it never loses a row",
+                "declare its owner in LINKS or its rule in EXPIRY_RULES, or move it to"
+                " EXEMPT_TABLES",
+            )
+
+
+def other_schemas(graph: Graph) -> Iterator[Finding]:
+    for name in graph.flagged_elsewhere:
+        yield Finding(
+            Rule.OTHER_SCHEMA,
+            name,
+            f"{name} has a deleted column, but is in another schema, so this purge"
+            " never reaches it",
+            "move it here; or accept this, if its schema has a purge of its own",
+        )
+
+
 def _links_to_purged_rows(graph: Graph) -> list[Link]:
     purgeable = scope.purgeable(graph)
     return [link for link in graph.links if link.parent in purgeable]

@@ -5,10 +5,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from purge.db import dialects
+from purge.db import dialects, opening
 from purge.db.connection.session import Session
 from purge.profiles import loading
-from purge.schema import discovery, ordering
+from purge.schema import ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import SHADOW_PREFIX, Schema, Table
 
@@ -16,7 +16,7 @@ _KEYS = {"id": ("id", "uuid"), "uuid": ("uuid", "id")}
 
 
 def read_graph(
-    engine: sa.Engine, profile: loading.ProfileSource | None = None
+    engine: opening.EngineSource, profile: loading.ProfileSource | None = None
 ) -> Graph:
     """Read the schema as a purge would see it. Nothing is written.
 
@@ -28,7 +28,13 @@ def read_graph(
     :raises DatabaseError: If the database fails.
     """
     chosen = None if profile is None else loading.load_profile(profile)
-    return discovery.graph_of(read_schema(engine), chosen)
+    engine = opening.engine_of(engine)
+    dialect = dialects.for_url(engine.url)
+    with Session(engine, dialect) as session:
+        schema = session.read(dialect.read_schema)
+        graph = opening.graph_of(session, dialect, schema, chosen)
+        graph.flagged_elsewhere = session.read(dialect.flagged_elsewhere)
+    return graph
 
 
 def read_schema(engine: sa.Engine) -> Schema:

@@ -1,9 +1,14 @@
 """Writes Python for a developer to paste: a corrected list, or a first profile."""
 
+import ast
+import io
+import pathlib
+import re
+import tokenize
 from collections.abc import Mapping, Sequence
 
 from purge.checker import scope
-from purge.profiles.definition import ExpiryRule, LinkRule
+from purge.profiles.definition import ExpiryRule, LinkRule, Profile
 from purge.schema import derivation, ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import SHADOW_PREFIX, Schema
@@ -27,8 +32,66 @@ def corrected_list(graph: Graph) -> str | None:
     for name in added:
         flagless = not graph.policies[name].has_mark
         notes[name] = "  # added" + ("; no flag: give it an owner" if flagless else "")
-    lines = [f"{_literal(name)},{notes.get(name, '')}" for name in names]
-    return _block("PURGE_TABLE_LIST = [", lines, "]")
+    above, beside = _comments(profile, names)
+    lines = []
+    for name in names:
+        remarks = beside.get(name, "") + notes.get(name, "")
+        lines += [*above.get(name, ()), f"{_literal(name)},{remarks}"]
+    return _block("PURGE_TABLE_LIST = [", [*lines, *above.get(None, ())], "]")
+
+
+def _comments(
+    profile: Profile, names: Sequence[str]
+) -> tuple[dict[str | None, list[str]], dict[str, str]]:
+    """Return the comments above and beside the entries of a profile's list.
+
+    Those above an entry that is not among ``names`` pass to the next, or to None.
+    """
+    above: dict[str | None, list[str]] = {}
+    beside: dict[str, str] = {}
+    try:
+        with tokenize.open(profile.file or "") as file:
+            tree = ast.parse(source := file.read())
+    except (OSError, SyntaxError, ValueError):
+        return above, beside
+    is_list = re.compile(r"PURGE_TABLE_LIST\b").match
+    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
+    comments = {it.start[0]: it.string for it in tokens if it.type == tokenize.COMMENT}
+    for statement in (it for it in tree.body if is_list(ast.unparse(it))):
+        entries = {
+            node.lineno: node.value
+            for node in ast.walk(statement)
+            if isinstance(node, ast.Constant) and isinstance(node.value, str)
+        }
+        pending: list[str] = []
+        for line in range(statement.lineno, (statement.end_lineno or 0) + 1):
+            name, comment = entries.get(line), comments.get(line)
+            if name is None:
+                pending += [comment] if comment else []
+            elif name in names:
+                above.setdefault(name, []).extend(pending)
+                beside |= {name: f"  {comment}"} if comment else {}
+                pending = []
+        above.setdefault(None, []).extend(pending)
+    return above, beside
+
+
+def where_to_edit(profile: Profile) -> str | None:
+    """Say how to come by a profile that can be edited, if this one is installed."""
+    if profile.is_shipped:
+        name = pathlib.Path(profile.file or "").stem
+        return (
+            f"This profile ships with Purge, so make a copy of your own to change:"
+            f" 'python -m inspect purge.profiles.{name} > purge_profile.py'. Name that"
+            f" file as the profile, or register it as {name} under the entry-point"
+            " group purge.profiles."
+        )
+    if {"site-packages", "dist-packages"} & {*pathlib.Path(profile.file or "").parts}:
+        return (
+            "This profile is an installed copy. Change it in its project's source, and"
+            " install that again."
+        )
+    return None
 
 
 def first_profile(schema: Schema) -> str:

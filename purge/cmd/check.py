@@ -26,7 +26,7 @@ def register(commands: options.Commands) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from purge import checker
-    from purge.checker import scope
+    from purge.checker import scope, source
     from purge.schema import derivation
 
     with running.opened(args) as engine:
@@ -57,7 +57,10 @@ def run(args: argparse.Namespace) -> int:
         )
     else:
         _print_findings(result)
-        _print_source("Paste this into the profile:", corrected_list)
+        if result.findings and (advice := source.where_to_edit(graph.profile)):
+            output.print_line(advice)
+            print()
+        _print_source("Paste this into your profile:", corrected_list)
         _print_source(
             "No profile knows this schema, so its list was derived from the foreign"
             " keys. Here is a first one; --format profile prints it alone:",

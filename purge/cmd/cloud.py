@@ -151,7 +151,7 @@ def _own_age(given: str) -> tuple[str, object]:
 
 def _chosen(args: argparse.Namespace) -> list[_Service[Any]]:
     """Return the services to work on, or refuse before any database is opened."""
-    for option in ("connection", "profile"):
+    for option in ("connection", "profile", "schema"):
         if getattr(args, option) is not None:
             raise InvalidInput(
                 f"--{option} is for one database, and each service has its own; leave"
@@ -397,7 +397,7 @@ def _print_statuses(
     for total in totals:
         counts = total.totals.purgeable, total.totals.held, total.totals.recent
         sizes = [it.size_bytes for it in total.tables.values() if it.size_bytes]
-        size = status._size(sum(sizes) or None)
+        size = text.size(sum(sizes) or None)
         rows.append(([size, f"{counts[0]:,}", *map(unless_zero, counts[1:])], counts))
     headers = ["Size", "To purge", "Held", "Recent"]
     legend = _print_table(services, headers, rows, "to purge", "held", "too recent")

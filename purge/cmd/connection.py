@@ -65,6 +65,11 @@ def find_url(given: str | None, configuration: Configuration) -> sa.URL:
     )
 
 
+def in_schema(url: sa.URL, schema: str | None) -> sa.URL:
+    """Apply ``--schema``, if it is given."""
+    return url if schema is None else dialects.for_url(url).in_schema(url, schema)
+
+
 def find_api_url(configuration: Configuration) -> sa.URL | None:
     """Return the URL of Nova's API database, or None if none is configured.
 

@@ -85,6 +85,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="the database; overrides OS_DATABASE__CONNECTION and the files",
     )
     parser.add_argument(
+        "--schema",
+        metavar="S",
+        help="the PostgreSQL schema of the tables (default: the account's search path)",
+    )
+    parser.add_argument(
         "--profile",
         metavar="P",
         help="a profile's name, module or .py file (default: recognise the schema)",

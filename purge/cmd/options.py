@@ -55,7 +55,7 @@ def checked(validate: Callable[[Any], object]) -> Callable[[str], object]:
     return convert
 
 
-age = checked(arguments.cutoff)
+age = checked(arguments.age)
 row_limit = checked(arguments.row_limit)
 
 

@@ -41,7 +41,7 @@ def opened(
 
     configuration = configuration or Configuration(args.config)
     url = connection.find_url(args.connection, configuration)
-    with connection.opened(url) as engine:
+    with connection.opened(connection.in_schema(url, args.schema)) as engine:
         yield engine
 
 

@@ -67,11 +67,12 @@ def opened(
     connections: int = 1,
     *,
     with_api: bool = True,
+    schema: str | None = None,
 ) -> Iterator[Target]:
     """Yield the database of ``--connection``, else of the configuration."""
     from purge.cmd import cells, connection
 
-    url = connection.find_url(given, configuration)
+    url = connection.in_schema(connection.find_url(given, configuration), schema)
     with contextlib.ExitStack() as stack:
         cloud = cells.cloud_of(url, configuration, stack) if with_api else None
         yield Target(stack.enter_context(connection.opened(url, connections)), cloud)
@@ -92,12 +93,16 @@ def work_on(
     """
     from purge.cmd import cells
 
-    given = args.connection
+    given, schema = args.connection, args.schema
     if getattr(args, "all_cells", False):
+        if schema is not None:
+            raise InvalidInput("--schema is for one database; leave out --all-cells")
         with contextlib.ExitStack() as stack:
             openings = cells.open_all(given, configuration, connections, stack)
             return work_on_each(openings, work)
-    with opened(given, configuration, connections, with_api=with_api) as target:
+    with opened(
+        given, configuration, connections, with_api=with_api, schema=schema
+    ) as target:
         outcome = attempt(None, lambda: work(target))
         # With the API database at hand, the work itself says which cell it covers.
         must_tell = hasattr(args, "all_cells") and not with_api and outcome.value

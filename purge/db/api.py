@@ -1,17 +1,19 @@
 """The public calls."""
 
+import datetime
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import sqlalchemy as sa
-
-from purge.db import jobs
+from purge.db import arguments, jobs, nova, opening
 from purge.db.archive import purging
 from purge.db.diagnostics.explain import explain
 from purge.db.diagnostics.status import status
 from purge.db.indexes import create_indexes, drop_indexes, missing_indexes
+from purge.db.listening import KeyListener, OnDeleted
 from purge.db.nova.cells import Cloud
+from purge.db.opening import EngineSource
 from purge.db.orphans.job import orphans
 from purge.db.request import Request, Selection
 from purge.db.restore.restorer import restore, restore_export
@@ -43,18 +45,20 @@ __all__ = [
 
 def purge_deleted_rows(
     context: Any,
-    age_in_days: float,
+    age_in_days: float | str | None,
     max_rows: int | None = None,
     *,
-    engine: sa.Engine | None = None,
+    before: datetime.datetime | None = None,
+    engine: EngineSource | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
     tables: Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     archive: bool = False,
     export: str | os.PathLike[str] | None = None,
-    api_engine: sa.Engine | None = None,
+    api_engine: EngineSource | None = None,
     cell_id: int | None = None,
+    on_deleted: OnDeleted | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     batch_size: int | None = None,
@@ -75,9 +79,13 @@ def purge_deleted_rows(
 
     :param context: An oslo.context ``RequestContext``, or anything with ``is_admin``.
     :param age_in_days: How long ago a row must have been deleted. 0 means up to now.
+        It may be given as text, and is None if ``before`` is given.
     :param max_rows: The most expired rows to delete from each table, not counting their
         parts. None or -1 means no limit.
-    :param engine: The database. The default is oslo.db's global enginefacade.
+    :param before: The cutoff itself: rows deleted at or before it are expired. Without
+        a time zone it is in UTC.
+    :param engine: The database, as an engine or an enginefacade context manager. The
+        default is oslo.db's global enginefacade.
     :param profile: A profile's name, module or path. By default it is recognised.
     :param dry_run: Whether to count the rows and write nothing.
     :param tables: The only tables whose rows are deleted, with their parts and the
@@ -88,6 +96,8 @@ def purge_deleted_rows(
     :param export: A folder into which each row is written before it is deleted.
     :param api_engine: Nova's API database, from which instances are deleted too.
     :param cell_id: The id that this database has in Nova's ``cell_mappings``.
+    :param on_deleted: After each commit, it is given each table's name and the keys of
+        the rows that it lost, as dicts. These have the ``uuid`` too, if there is one.
     :param should_stop: It is asked between batches, and ends the run by returning true.
     :param on_progress: It is given a ``Progress`` after each batch.
     :param batch_size: The rows in each transaction, parts included.
@@ -105,30 +115,25 @@ def purge_deleted_rows(
     :raises InvalidInput: For a bad argument, profile or login. Nothing was touched.
     :raises DatabaseError: If the database failed. Its ``report`` has what was deleted.
     """
-    request = Request.of(locals())
-    return jobs.delete_rows(
-        context,
-        request,
-        Selection(tables, where),
-        archive=archive,
-        export=export,
-        cloud=None if api_engine is None else Cloud(api_engine, cell_id),
-    )
+    return _delete_rows(locals(), Selection(tables, where), archive)
 
 
 def archive_deleted_rows(
     context: Any,
-    age_in_days: float,
+    age_in_days: float | str | None,
     max_rows: int | None = None,
     *,
-    engine: sa.Engine | None = None,
+    before: datetime.datetime | None = None,
+    engine: EngineSource | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
     tables: Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
+    task_log: bool = False,
     export: str | os.PathLike[str] | None = None,
-    api_engine: sa.Engine | None = None,
+    api_engine: EngineSource | None = None,
     cell_id: int | None = None,
+    on_deleted: OnDeleted | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     batch_size: int | None = None,
@@ -147,17 +152,45 @@ def archive_deleted_rows(
     The arguments, the result and the errors are those of ``purge_deleted_rows``. Parts
     that have no shadow table are deleted for good, and reported as ``unarchived``.
 
+    :param task_log: Whether to move Nova's ``task_log`` rows too, which nothing flags.
+        They are dated by ``updated_at``. At age 0, those that lack it go as well.
     :raises InvalidInput: Also if there are no shadow tables, or one would lose data.
     """
-    return purge_deleted_rows(**locals(), archive=True)
+    given, selection = dict(locals()), Selection(tables, where)
+    if task_log:
+        every_row = before is None and arguments.age(age_in_days) == 0
+        dated_by = nova.with_task_log(every_row=every_row).dated_by
+        selection = Selection(tables, where, dated_by=dated_by)
+    return _delete_rows(given, selection, archive=True)
+
+
+def _delete_rows(
+    given: Mapping[str, Any], selection: Selection, archive: bool
+) -> Report:
+    """Purge or archive, by the arguments of a public function."""
+    request, cloud, hooks = Request.of(given), None, []
+    if given["api_engine"] is not None:
+        cloud = Cloud(opening.engine_of(given["api_engine"]), given["cell_id"])
+    if given["on_deleted"] is not None:
+        hooks.append(functools.partial(KeyListener, given["on_deleted"]))
+    return jobs.delete_rows(
+        given["context"],
+        request,
+        selection,
+        archive=archive,
+        export=given["export"],
+        cloud=cloud,
+        more_hooks=hooks,
+    )
 
 
 def trim_history(
     context: Any,
-    age_in_days: float,
+    age_in_days: float | str | None,
     max_rows: int | None = None,
     *,
-    engine: sa.Engine | None = None,
+    before: datetime.datetime | None = None,
+    engine: EngineSource | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
     tables: Sequence[str] | None = None,
@@ -190,10 +223,11 @@ def trim_history(
 
 def purge_shadow_rows(
     context: Any,
-    age_in_days: float,
+    age_in_days: float | str | None,
     max_rows: int | None = None,
     *,
-    engine: sa.Engine | None = None,
+    before: datetime.datetime | None = None,
+    engine: EngineSource | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
     tables: Sequence[str] | None = None,

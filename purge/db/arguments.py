@@ -1,5 +1,6 @@
 """Validates numbers that come from a caller, before anything is touched."""
 
+import contextlib
 import datetime
 import difflib
 import math
@@ -7,6 +8,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+from purge import clock
 from purge.exception import InvalidInput
 
 #: The largest count that every database takes in a LIMIT.
@@ -35,9 +37,26 @@ def count(name: str, value: Any, most: int = LARGEST_COUNT, hint: str = "") -> i
     return int(value)
 
 
-def cutoff(age_in_days: Any) -> datetime.datetime:
-    age = number("age_in_days", age_in_days, 0, LARGEST_AGE)
-    return datetime.datetime.now(datetime.UTC) - datetime.timedelta(days=age)
+def cutoff(age_in_days: Any, before: Any = None) -> datetime.datetime:
+    """Return the moment that an age stands for, or else the one that is given."""
+    if before is None:
+        return clock.now() - datetime.timedelta(days=age(age_in_days))
+    if age_in_days is not None:
+        raise InvalidInput("give an age or before=, not both; pass None for the age")
+    if not isinstance(before, datetime.datetime) or not 1000 <= before.year < 9999:
+        raise InvalidInput(
+            "before must be a datetime from the years 1000 to 9998, not"
+            f" {_shown(before)}"
+        )
+    return clock.in_utc(before)
+
+
+def age(age_in_days: Any) -> float:
+    # The services' own functions take the age as their command line gave it.
+    if isinstance(age_in_days, str):
+        with contextlib.suppress(ValueError):
+            age_in_days = float(age_in_days)
+    return number("age_in_days", age_in_days, 0, LARGEST_AGE)
 
 
 def row_limit(max_rows: Any) -> int | None:

@@ -73,7 +73,7 @@ _Step = tuple[Change, IndexChange]
 def missing_indexes(
     context: Any,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
     shadows: bool = False,
 ) -> list[IndexChange]:
@@ -85,14 +85,14 @@ def missing_indexes(
     :returns: Each index, with the statements that would build it.
     """
     opening.require_admin(context)
-    catalog = _Catalog(engine or opening.global_engine())
+    catalog = _Catalog(opening.engine_of(engine))
     return [described for _, described in catalog.to_create(profile, shadows)]
 
 
 def create_indexes(
     context: Any,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
     shadows: bool = False,
     should_stop: Callable[[], bool] | None = None,
@@ -115,7 +115,7 @@ def create_indexes(
 def drop_indexes(
     context: Any,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_done: Callable[[IndexChange], None] | None = None,
 ) -> list[IndexChange]:

@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import sqlalchemy as sa
 
@@ -14,11 +14,24 @@ from purge.db.connection.session import Session
 from purge.db.plan import Plan
 from purge.db.request import Selection
 from purge.exception import InvalidInput, NotAuthorized
+from purge.profiles.definition import Profile
 from purge.profiles.loading import ProfileSource, load_profile
 from purge.schema import discovery
+from purge.schema.graph import Graph
+from purge.schema.tables import Schema
 
 
-def engine_for(context: Any, engine: sa.Engine | None) -> sa.Engine:
+class TransactionContext(Protocol):
+    """What oslo.db's ``enginefacade.transaction_context()`` returns."""
+
+    @property
+    def writer(self) -> Any: ...
+
+
+EngineSource = sa.Engine | TransactionContext
+
+
+def engine_for(context: Any, engine: EngineSource | None) -> sa.Engine:
     """Return the engine for a call that runs transactions of its own.
 
     :raises NotAuthorized: If the context is not an administrator's.
@@ -26,7 +39,30 @@ def engine_for(context: Any, engine: sa.Engine | None) -> sa.Engine:
     """
     require_admin(context)
     require_no_transaction(context)
-    return engine or global_engine()
+    return engine_of(engine)
+
+
+def engine_of(source: EngineSource | None) -> sa.Engine:
+    """Return an engine itself, an enginefacade's writer, or for None the global one."""
+    if isinstance(source, sa.Engine):
+        return source
+    from oslo_db import exception
+    from oslo_db.sqlalchemy import enginefacade
+
+    writer = enginefacade.writer if source is None else getattr(source, "writer", None)
+    if writer is None:
+        raise InvalidInput(
+            "engine must be a SQLAlchemy engine or an enginefacade context manager, not"
+            f" a {type(source).__name__}"
+        )
+    try:
+        engine: sa.Engine = writer.get_engine()
+    except exception.CantStartEngineError:
+        which = "oslo.db's global" if source is None else "this"
+        raise InvalidInput(
+            f"{which} enginefacade has no connection; configure it, or pass engine="
+        ) from None
+    return engine
 
 
 def require_no_transaction(context: Any) -> None:
@@ -47,18 +83,19 @@ def open_transaction(context: object) -> object:
     return getattr(getattr(context, "_enginefacade_context", None), "current", None)
 
 
-def global_engine() -> sa.Engine:
-    from oslo_db import exception
-    from oslo_db.sqlalchemy import enginefacade
-
+def graph_of(
+    session: Session, dialect: dialects.Dialect, schema: Schema, profile: Profile | None
+) -> Graph:
+    """Apply a profile to a schema. A refusal says if the tables may be in another."""
     try:
-        engine: sa.Engine = enginefacade.writer.get_engine()
-    except exception.CantStartEngineError:
-        raise InvalidInput(
-            "oslo.db's global enginefacade has no connection; configure it, or pass"
-            " engine="
-        ) from None
-    return engine
+        return discovery.graph_of(schema, profile)
+    except InvalidInput as error:
+        for name in session.read(dialect.flagged_elsewhere)[:1]:
+            raise InvalidInput(
+                f"{error}. Another schema has the soft-delete table {name}; name that"
+                " schema with --schema, or in the harness with postgresql_schema"
+            ) from None
+        raise
 
 
 @contextlib.contextmanager
@@ -72,7 +109,7 @@ def opened(
     chosen = None if profile is None else load_profile(profile)
     dialect = dialects.for_url(engine.url)
     with Session(engine, dialect, control.wait) as session:
-        graph = discovery.graph_of(session.read(dialect.read_schema), chosen)
+        graph = graph_of(session, dialect, session.read(dialect.read_schema), chosen)
         yield session, Scope.of(Plan(graph), dialect, cutoff)
 
 

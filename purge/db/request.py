@@ -14,8 +14,7 @@ from purge.exception import InvalidInput
 from purge.report import Progress
 
 if TYPE_CHECKING:
-    import sqlalchemy as sa
-
+    from purge.db.opening import EngineSource
     from purge.db.sql import TableRef
     from purge.profiles.loading import ProfileSource
     from purge.schema.predicates import Condition
@@ -105,7 +104,7 @@ class Request:
 
     cutoff: datetime.datetime
     max_rows: int | None = None
-    engine: "sa.Engine | None" = None
+    engine: "EngineSource | None" = None
     profile: "ProfileSource | None" = None
     dry_run: bool = False
     should_stop: Callable[[], bool] | None = None
@@ -122,7 +121,7 @@ class Request:
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
         """Gather a request from the arguments of a public function, by their names."""
-        cutoff = arguments.cutoff(keywords["age_in_days"])
+        cutoff = arguments.cutoff(keywords["age_in_days"], keywords.get("before"))
         return cls(cutoff, pacing=Pacing.of(keywords), **_fields(cls, keywords))
 
     @property

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import enum
+import os
 from collections.abc import Iterator, Mapping, Sequence
 
 from purge.exception import InvalidInput
@@ -130,6 +131,12 @@ class Profile:
     spans_releases: bool = False
     #: For each rule of the checker, the tables or columns that it may pass, and why.
     accepted: Mapping[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
+    #: The module's source file, if it has one.
+    file: str | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def is_shipped(self) -> bool:
+        return os.path.dirname(self.file or "") == os.path.dirname(__file__)
 
     def exemption(self, table: str) -> str | None:
         """Return why a table is exempt, or None if it is not."""

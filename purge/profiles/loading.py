@@ -1,5 +1,6 @@
 """Finds a profile by its name, module or path, or by a schema, and validates it."""
 
+import dataclasses
 import difflib
 import importlib
 import os
@@ -30,6 +31,8 @@ SHIPPED = (
     "trove",
     "watcher",
 )
+
+_INHERITED = ("signatures", "keep_rules", "in_use")
 
 ProfileSource = str | os.PathLike[str] | types.ModuleType | Profile
 
@@ -64,17 +67,25 @@ def _load(name: str, entries: Callable[[], EntryPoints]) -> Profile:
     except (Exception, SystemExit) as error:
         # A profile is someone else's code: it can fail in any way.
         raise InvalidInput(_load_failure(name, error)) from error
-    return _validated(name, contents)
+    profile = _validated(name, contents)
+    if name in SHIPPED and not profile.is_shipped:
+        # Without these, a service's own profile would go unrecognised, or be less safe.
+        ours = load_profile(importlib.import_module(f"{__package__}.{name}"))
+        kept = {it: getattr(profile, it) or getattr(ours, it) for it in _INHERITED}
+        return dataclasses.replace(profile, **kept)
+    return profile
 
 
 def _contents(name: str, entries: Callable[[], EntryPoints]) -> Mapping[str, Any]:
     if name.endswith(".py") or os.sep in name:
         return runpy.run_path(name)
-    if name in SHIPPED:
-        return vars(importlib.import_module(f"purge.profiles.{name}"))
-    for entry in entries().select(name=name):
+    ours = f"{__package__}.{name}"
+    theirs = {it.value: it for it in entries().select(name=name) if it.value != ours}
+    if len(theirs) > 1:
+        raise LookupError(f"{' and '.join(sorted(theirs))} are registered as {name}")
+    for entry in theirs.values():
         return dict(vars(entry.load()))
-    return vars(importlib.import_module(name))
+    return vars(importlib.import_module(ours if name in SHIPPED else name))
 
 
 def _load_failure(name: str, error: BaseException) -> str:
@@ -187,7 +198,7 @@ def _validated(name: str, contents: Mapping[str, Any]) -> Profile:
         if not accepts(value):
             raise InvalidInput(f"{setting} of profile {name!r} must be {expected}")
         fields[field] = tuple(value) if isinstance(value, list) else value
-    profile = Profile(name=name, **fields)
+    profile = Profile(name=name, file=contents.get("__file__"), **fields)
     for table in profile.tables:
         if table in profile.exempt:
             raise InvalidInput(
@@ -213,7 +224,8 @@ def verify(profile: Profile, tables: Collection[str]) -> None:
     """Refuse a profile that was written for another service's database."""
     if not profile.signatures or _fits(profile, tables):
         return
-    for other in _fitting(map(load_profile, SHIPPED), tables):
+    shipped = (_load(name, EntryPoints) for name in SHIPPED)
+    for other in _fitting(shipped, tables):
         raise InvalidInput(
             f"profile {profile.name!r} does not fit this database, which is"
             f" {other.name}'s; leave out --profile, or check the connection"

@@ -1,7 +1,7 @@
 """A schema as one profile sees it: its tables, and the links between them."""
 
 import dataclasses
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from purge.profiles.definition import Kind, LinkRule, Profile
 from purge.schema import ordering, preflight
@@ -55,6 +55,9 @@ class Graph:
     kind that the schema cannot honour safely falls back to ``holds``, and
     ``demoted`` says why.
     """
+
+    #: The soft-delete tables of the database's other schemas. Only the checker asks.
+    flagged_elsewhere: Sequence[str] = ()
 
     def __init__(self, tables: Schema, profile: Profile) -> None:
         self.tables = tables

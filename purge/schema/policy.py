@@ -16,6 +16,7 @@ from typing import Any, Protocol, Self
 
 import sqlalchemy as sa
 
+from purge import clock
 from purge.exception import InvalidInput
 from purge.profiles.definition import NOT_NULL, ExpiryRule, KeepRule, Profile
 from purge.schema import columns
@@ -249,7 +250,7 @@ class TablePolicy:
 
     def _marks(self, rule: ExpiryRule, rows: Rows) -> Condition:
         """Match the rows that count as deleted by one rule, at whatever date."""
-        dialect, now = rows.dialect, datetime.datetime.now(datetime.UTC)
+        dialect, now = rows.dialect, clock.now()
         dates = [rows.sql.c[name] for name in rule.dates]
         tests = list(matches(rows.sql, rule.where))
         if rule.flag:

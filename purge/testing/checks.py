@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable
 
 from purge import checker
+from purge.checker import source
 from purge.checker.findings import Finding, Rule, Severity
 from purge.exception import PurgeError
 from purge.testing import databases
@@ -107,9 +108,11 @@ def _demand_none(project: Project, backend: str, rules: Collection[Rule]) -> Non
         )
         origin = history.of_finding(finding) if history else None
         lines += ["", *finding.lines(), *_notes(origin, spread)]
+    if advice := source.where_to_edit(project.profile):
+        lines += ["", advice]
     corrected = checker.corrected_list(project.graph(backend))
     if corrected and not {*_COVERAGE, *_ORDER}.isdisjoint(rules):
-        lines += ["", "Paste this into the profile:", "", corrected]
+        lines += ["", "Paste this into your profile:", "", corrected]
     raise AssertionError("\n".join(lines))
 
 

@@ -24,6 +24,7 @@ class PurgeChecks:
                 alembic_config=config.getoption("purge_alembic_config"),
                 backends=list(dict.fromkeys(backends)),
                 fail_on_warnings=bool(config.getoption("purge_fail_on_warnings")),
+                schema=config.getoption("purge_postgresql_schema"),
                 roots=[config.rootpath],
             )
         )

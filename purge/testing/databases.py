@@ -17,6 +17,7 @@ import testresources
 from oslo_db import exception as db_exception
 from oslo_db.sqlalchemy import engines
 
+from purge.db import dialects
 from purge.exception import InvalidInput
 
 BACKENDS = ("sqlite", "mysql", "postgresql")
@@ -36,10 +37,16 @@ class ScratchDatabase(abc.ABC):
         self.url = url.render_as_string(hide_password=False)
 
     @contextlib.contextmanager
-    def engine(self) -> Iterator[sa.Engine]:
-        """Give an engine as oslo.db would set it up for a service."""
+    def engine(self, schema: str | None = None) -> Iterator[sa.Engine]:
+        """Give an engine as oslo.db would set it up for a service.
+
+        :param schema: On PostgreSQL, its default schema.
+        """
+        url = sa.make_url(self.url)
+        if schema is not None and self.backend == "postgresql":
+            url = dialects.for_url(url).in_schema(url, schema)
         engine = engines.create_engine(
-            self.url,
+            url.render_as_string(hide_password=False),
             mysql_sql_mode="TRADITIONAL",
             sqlite_synchronous=False,
             max_retries=0,

@@ -14,6 +14,7 @@ from purge.schema import ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.tables import Columns
 from purge.testing import values
+from purge.testing.constraints import Checks, qualified
 from purge.testing.model import Row
 from purge.testing.values import Blanks, State
 
@@ -21,6 +22,7 @@ from purge.testing.values import Blanks, State
 Chooser = Callable[[Link], Row | None]
 
 _ATTEMPTS = 40
+_TIDY_STATES = {State.UNDATED: State.EXPIRED, State.REVIVED: State.LIVE}
 _DEEPEST_ANCESTRY = 60
 #: Rows by table that refer mostly to each other, and so share much of their fate.
 Cohort = dict[str, list[Row]]
@@ -29,6 +31,10 @@ _ROWS_PER_COHORT = 3
 
 class CannotMakeRow(ValueError):
     """No row that the table would accept could be made up."""
+
+
+class RowRefused(CannotMakeRow):
+    """A constraint refuses the made-up rows, however few the table has."""
 
 
 @dataclasses.dataclass
@@ -56,7 +62,9 @@ class Drafts:
         blanks: Blanks,
         age: datetime.timedelta,
         rng: random.Random,
+        checks: Mapping[str, Checks],
     ) -> None:
+        """A row is drafted anew for as long as it breaks one of ``checks``."""
         self.rows: list[tuple[str, Row]] = []
         #: The state of the parents that are made because a row needs one.
         self.parent_state = State.LIVE
@@ -67,6 +75,7 @@ class Drafts:
         self._blanks = blanks
         self._age = age
         self._rng = rng
+        self._checks = checks
         self._unfinished: list[_Draft] = []
         self._unique_values: set[object] = set()
 
@@ -80,10 +89,12 @@ class Drafts:
     ) -> Row:
         """Draft a row. A state that the table cannot express becomes the nearest."""
         if len(self._unfinished) > _DEEPEST_ANCESTRY:
-            raise CannotMakeRow(f"the parents that a row of {table} needs never end")
+            keys = "; ".join(map(str, self._graph.links_from(table)))
+            raise CannotMakeRow(f"the parents that a row needs never end ({keys})")
+        filled: list[str] = []
         for attempt in range(_ATTEMPTS):
             mark = len(self.rows)
-            draft = _Draft(table, self._blanks.row(table), set())
+            draft = _Draft(table, self._blanks.row(table, filled), set())
             draft.settle(given)
             self._unfinished.append(draft)
             marks = self._marks(table, state)
@@ -91,7 +102,8 @@ class Drafts:
                 self._write_status(draft, rule, its_state)
             try:
                 # A unique key may admit no more children of the rows on offer.
-                self._link(draft, choose if attempt < 3 else lambda _: None, not_null)
+                offer = choose if attempt < 3 else lambda _: None
+                self._link(draft, offer, [*not_null, *filled])
             except CannotMakeRow:
                 self._discard_from(mark)
                 raise
@@ -99,6 +111,18 @@ class Drafts:
                 self._unfinished.pop()
             for rule, its_state in marks:
                 self._write_state(draft, rule, its_state)
+            if broken := self.broken_check(table, draft.row):
+                self._discard_from(mark)
+                if attempt == _ATTEMPTS - 1:
+                    raise RowRefused(
+                        f"no made-up value of {qualified(table, broken[1])} passes"
+                        f" CHECK ({broken[0]})"
+                    )
+                # It may tie the flag to its date, or say which columns can be NULL.
+                if attempt >= _ATTEMPTS // 4:
+                    state = _TIDY_STATES.get(state, state)
+                filled = [it for it in broken[1] if self._rng.random() < 0.5]
+                continue
             clash = self._clash(table, draft.row)
             if clash is None:
                 self.rows.append((table, draft.row))
@@ -111,6 +135,10 @@ class Drafts:
             f"no unused value was found for the unique key ({', '.join(clash or ())})"
             f" of {table}"
         )
+
+    def broken_check(self, table: str, row: Row) -> tuple[str, list[str]] | None:
+        checks = self._checks.get(table)
+        return checks.broken_by(self._connection, row) if checks else None
 
     def has_any(self, table: str) -> bool:
         return self._has(table, {})
@@ -339,7 +367,9 @@ class Population:
                 parent = self._pick(link, cohort) if rng.random() < 0.3 else None
                 key = [parent[name] for name in link.parent_columns] if parent else []
                 if key and None not in key:
-                    row.update(zip(link.columns, key, strict=True))
+                    ring = row | dict(zip(link.columns, key, strict=True))
+                    if not self._drafts.broken_check(link.child, ring):
+                        row.update(ring)
 
     def _oddities(self, table: str, disorder: float) -> dict[str, Any]:
         """Return values that make a row protected, or a unique column NULL."""
@@ -391,8 +421,11 @@ class Population:
     ) -> Row | None:
         try:
             return self._drafts.add(table, state, given or {}, choose, not_null)
-        except CannotMakeRow:
-            # A table keyed by an enum, say, is full after a few rows.
-            if self._drafts.has_any(table):
+        except CannotMakeRow as error:
+            # A table keyed by an enum, say, is full after a few rows. A constraint may
+            # also forbid an odd value that was asked for.
+            if given or (
+                self._drafts.has_any(table) and not isinstance(error, RowRefused)
+            ):
                 return None
             raise

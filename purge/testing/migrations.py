@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import pathlib
+import re
 import threading
 import traceback
 from collections.abc import Callable, Iterator
@@ -18,6 +19,8 @@ from oslo_db import exception as db_exception
 from purge.db.connection import faults
 from purge.exception import InvalidInput, PurgeError
 from purge.testing import revisions
+
+_CREATE_SCHEMA = re.compile(r"^\s*CREATE\s+SCHEMA\s+(?!\s*IF\s)", re.IGNORECASE)
 
 
 class MigrationFailed(PurgeError):
@@ -57,6 +60,25 @@ def _confined_to(url: sa.URL) -> Iterator[None]:
             sa.event.listen(sa.Engine, event, listener)
             stack.callback(sa.event.remove, sa.Engine, event, listener)
         yield
+
+
+@contextlib.contextmanager
+def schema_provided(engine: sa.Engine, schema: str | None) -> Iterator[None]:
+    """Serve migrations that expect their PostgreSQL schema, and those that make it."""
+    if schema is None or engine.name != "postgresql":
+        yield
+        return
+    with engine.begin() as connection:
+        connection.execute(sa.schema.CreateSchema(schema, if_not_exists=True))
+
+    def tolerant(_: Any, __: Any, sql: str, parameters: Any, *___: Any) -> Any:
+        return _CREATE_SCHEMA.sub("CREATE SCHEMA IF NOT EXISTS ", sql), parameters
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", tolerant, retval=True)
+    try:
+        yield
+    finally:
+        sa.event.remove(sa.Engine, "before_cursor_execute", tolerant)
 
 
 def run_hook(db_sync: Callable[[sa.Engine], object], engine: sa.Engine) -> None:
@@ -169,7 +191,10 @@ class _SharedConnection(sa.Connection):
 
 
 def _require_tables(engine: sa.Engine) -> None:
-    if not sa.inspect(engine).get_table_names():
+    inspector = sa.inspect(engine)
+    others = inspector.get_schema_names() if engine.name == "postgresql" else []
+    schemas = {None, *others} - {"information_schema"}
+    if not any(map(inspector.get_table_names, schemas)):
         raise MigrationFailed(
             f"the migrations made no table in the scratch {engine.name} database;"
             " have them use the engine that they are given, and commit"
@@ -198,7 +223,8 @@ def _supervised(engine: sa.Engine) -> Iterator[None]:
         cause = f"{type(error).__name__}: {faults.cause(error, engine.url)}"
         raise MigrationFailed(
             f"the migrations failed on {engine.name}{_place(error)} ({cause}); mend"
-            " them, or leave this backend out"
+            f" them, or leave {engine.name} out of the backends setting (with pytest's"
+            " options, name the others with --purge-backend)"
         ) from None
 
 

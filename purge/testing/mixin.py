@@ -54,6 +54,8 @@ class PurgeChecksMixin(PerBackend):
     fail_on_warnings = False
     #: Values for columns whose constraints reflection cannot show.
     row_overrides: Overrides | None = None
+    #: The schema into which the migrations put the tables, if not the default.
+    postgresql_schema: str | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         is_test_case = issubclass(cls, unittest.TestCase)
@@ -117,6 +119,7 @@ class PurgeChecksMixin(PerBackend):
                 backends=self.backends,
                 fail_on_warnings=self.fail_on_warnings,
                 row_overrides=self.row_overrides,
+                schema=self.postgresql_schema,
                 roots=pathlib.Path(file).resolve().parents if file else (),
             )
             _PROJECTS[key] = Project(settings)

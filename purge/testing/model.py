@@ -9,6 +9,7 @@ import datetime
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from purge import clock
 from purge.profiles.definition import NOT_NULL, ExpiryRule, KeepRule, Kind
 from purge.schema.graph import Graph, Link
 from purge.schema.policy import TablePolicy
@@ -38,7 +39,7 @@ def state_of(policy: TablePolicy, row: Row, cutoff: datetime.datetime) -> str:
 
 
 def _is_marked(rule: ExpiryRule, row: Row) -> bool:
-    date, now = _date(rule, row), datetime.datetime.now(datetime.UTC)
+    date, now = _date(rule, row), clock.now()
     if date and rule.live_date and date.date() <= rule.live_date.date() < now.date():
         return False
     if not rule.flag and not rule.where:

@@ -22,6 +22,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         help="only this backend; may be repeated",
     )
     group.addoption(
+        "--purge-postgresql-schema",
+        metavar="S",
+        help="the schema into which the migrations put the tables, if not the default",
+    )
+    group.addoption(
         "--purge-every-revision",
         action="store_true",
         default=None,
@@ -37,7 +42,9 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     names = "profile", "alembic_config", "backend", "every_revision", "fail_on_warnings"
-    if all(config.getoption(f"purge_{name}") is None for name in names):
+    if all(
+        config.getoption(f"purge_{it}") is None for it in (*names, "postgresql_schema")
+    ):
         return
     if config.getoption("purge_alembic_config") is None:
         raise pytest.UsageError(

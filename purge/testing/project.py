@@ -45,6 +45,7 @@ class Settings:
     backends: Sequence[str] = databases.BACKENDS
     fail_on_warnings: bool = False
     row_overrides: Overrides | None = None
+    schema: str | None = None
     #: Where a relative path is looked for, after the working directory.
     roots: Sequence[pathlib.Path] = ()
 
@@ -56,15 +57,19 @@ class Settings:
 class MigratedSchema(databases.SharedResource):
     """A scratch database with a project's schema, migrated once in a process."""
 
-    def __init__(self, backend: str, migrate: Migrate) -> None:
+    def __init__(self, backend: str, migrate: Migrate, schema: str | None) -> None:
         super().__init__()
         self.resources = [("database", databases.DatabaseResource(backend))]
         self._migrate = migrate
+        self._schema = schema
 
     def make(self, dependency_resources: dict[str, Any]) -> "_Migrated":
         migrated = _Migrated()
         try:
-            with dependency_resources["database"].engine() as engine:
+            with (
+                dependency_resources["database"].engine() as engine,
+                migrations.schema_provided(engine, self._schema),
+            ):
                 self._migrate(engine)
         except MigrationFailed as error:
             # Kept for the next test, which would only fail in the same way.
@@ -77,7 +82,7 @@ class MigratedSchema(databases.SharedResource):
         migrated = self.get()
         if migrated.failure:
             raise MigrationFailed(migrated.failure)
-        with migrated.database.engine() as engine:
+        with migrated.database.engine(self._schema) as engine:
             yield engine
 
     @contextlib.contextmanager
@@ -93,24 +98,35 @@ class _Migrated:
     failure: str | None = None
 
 
+#: One schema serves all the tests whose migrations have the same source.
 _SCHEMAS: dict[Hashable, MigratedSchema] = {}
 
 
-def _shared_schema(source: Hashable, backend: str, migrate: Migrate) -> MigratedSchema:
-    """Return the one schema of all the tests whose migrations have this source."""
-    return _SCHEMAS.setdefault((source, backend), MigratedSchema(backend, migrate))
+def _at_each_revision(
+    alembic: Alembic, backend: str, schema: str | None
+) -> Iterator[tuple[Script, sa.Engine]]:
+    """Migrate a new scratch database step by step."""
+    with (
+        databases.scratch_database(backend) as scratch,
+        scratch.engine() as migrating,
+        scratch.engine(schema) as engine,
+        migrations.schema_provided(migrating, schema),
+    ):
+        for revision in alembic.upgrade_in_steps(migrating):
+            yield revision, engine
 
 
 class Origins:
     """Replays the migrations, and notes since when each table and finding is there."""
 
-    def __init__(self, alembic: Alembic, backend: str, profile: Profile) -> None:
+    def __init__(
+        self, alembic: Alembic, backend: str, profile: Profile, schema: str | None
+    ) -> None:
         self._first = alembic.revisions[0]
         self._since: dict[Hashable, Script] = {}
-        with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
-            for revision in alembic.upgrade_in_steps(engine):
-                present = _contents(rows.read_graph(engine, profile))
-                self._since = {it: self._since.get(it, revision) for it in present}
+        for revision, engine in _at_each_revision(alembic, backend, schema):
+            present = _contents(rows.read_graph(engine, profile))
+            self._since = {it: self._since.get(it, revision) for it in present}
 
     def of_table(self, table: str) -> str | None:
         revision = self._since.get(table)
@@ -185,7 +201,9 @@ class Project:
         source: Hashable = self
         if self.alembic and self.db_sync is None:
             source = self.alembic.path
-        return _shared_schema(source, backend, self._migrate)
+        name = self.settings.schema
+        made = MigratedSchema(backend, self._migrate, name)
+        return _SCHEMAS.setdefault((source, backend, name), made)
 
     def _try_purging(
         self, engine: sa.Engine, *, rows_per_table: int, must_purge: bool
@@ -228,10 +246,10 @@ class Project:
             raise InvalidInput("walking the revisions needs alembic_config; set it")
         self.graph(backend)  # Else a schema with no flag at all would pass.
         found: dict[Discrepancy, list[str]] = {}
-        with databases.scratch_database(backend) as scratch, scratch.engine() as engine:
-            for revision in self.alembic.upgrade_in_steps(engine):
-                for fault in self._faults_at_a_revision(engine):
-                    found.setdefault(fault, []).append(describe(revision))
+        steps = _at_each_revision(self.alembic, backend, self.settings.schema)
+        for revision, engine in steps:
+            for fault in self._faults_at_a_revision(engine):
+                found.setdefault(fault, []).append(describe(revision))
         return found
 
     def _faults_at_a_revision(self, engine: sa.Engine) -> list[Discrepancy]:
@@ -253,7 +271,7 @@ class Project:
         if self.alembic is None:
             return None
         try:
-            return Origins(self.alembic, backend, self.profile)
+            return Origins(self.alembic, backend, self.profile, self.settings.schema)
         except PurgeError:
             # With db_sync, alembic alone may not do. The fault matters more.
             return None

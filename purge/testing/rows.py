@@ -4,27 +4,32 @@ import collections
 import contextlib
 import datetime
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.ext import compiler
 
 from purge.db import dialects
+from purge.db.connection import faults
 from purge.profiles import loading
 from purge.profiles.definition import Profile
 from purge.schema import derivation, ordering
 from purge.schema.graph import Graph
 from purge.schema.tables import Schema, Table
 from purge.testing import values
-from purge.testing.drafts import CannotMakeRow, Drafts, Population
+from purge.testing.constraints import qualified, read_checks
+from purge.testing.drafts import CannotMakeRow, Drafts, Population, RowRefused
 from purge.testing.model import Row
-from purge.testing.values import Blanks, Overrides, State, checked_choices
+from purge.testing.values import Blanks, Overrides, State
 
 __all__ = ["AGE_IN_DAYS", "CannotMakeRow", "RowFactory", "State", "read_graph"]
 
 #: Unless told otherwise, "expired" and "recent" are meant for a purge at this age.
 AGE_IN_DAYS = 30
+
+Inserts = list[tuple[Table, list[Row]]]
 
 
 def read_graph(engine: sa.Engine, profile: loading.ProfileSource | None) -> Graph:
@@ -67,11 +72,7 @@ class RowFactory:
         self._age = datetime.timedelta(days=age_in_days)
         self._overrides = overrides or {}
         self._rng = random.Random(0)
-        checks = sa.inspect(engine).get_multi_check_constraints()
-        self._choices = {
-            table: checked_choices(check["sqltext"] for check in found)
-            for (_, table), found in checks.items()
-        }
+        self._checks = read_checks(engine, self._graph.tables)
 
     def add(
         self,
@@ -128,7 +129,7 @@ class RowFactory:
                 population.add_tidy_families()
                 population.add_pairs()
             population.add_untidy_rows(rows_per_table)
-            insert_rows(connection, graph.tables, drafts.rows)
+            insert_rows(connection, graph.tables, drafts.rows, self._naming_columns)
         return dict(collections.Counter(table for table, _ in drafts.rows))
 
     def _validate(self, name: str, state: State, given: Mapping[str, Any]) -> None:
@@ -154,9 +155,27 @@ class RowFactory:
     ) -> Drafts:
         seed = rng.getrandbits(64)
         blanks = Blanks(
-            connection, graph, self._choices, self._overrides, seed, shuffled=shuffled
+            connection, graph, self._checks, self._overrides, seed, shuffled=shuffled
         )
-        return Drafts(connection, graph, blanks, self._age, rng)
+        # A row that was asked for by its state must have it, or be refused.
+        checks = self._checks if shuffled else {}
+        return Drafts(connection, graph, blanks, self._age, rng, checks)
+
+    @contextlib.contextmanager
+    def _naming_columns(self, inserts: Inserts) -> Iterator[None]:
+        """Say in the error which columns the database has refused, or may have."""
+        try:
+            yield
+        except faults.ERRORS as error:
+            cause = faults.cause(error, self._engine.url)
+            written = {it.name: [*rows[0]] for it, rows in inserts}
+            named = {it: self._checks[it].columns_in(cause) for it in written}
+            blamed = {it: names for it, names in named.items() if names}
+            columns = ", ".join(qualified(*it) for it in (blamed or written).items())
+            raise RowRefused(
+                f"a made-up value of {'' if blamed else 'one of '}{columns} was refused"
+                f" ({cause})"
+            ) from None
 
     def _stored(self, connection: sa.Connection, name: str, row: Row) -> Row:
         """Read a row back, for its defaults. One without a key cannot be found."""
@@ -173,19 +192,24 @@ class RowFactory:
 
 
 def insert_rows(
-    connection: sa.Connection, schema: Schema, rows: Iterable[tuple[str, Row]]
+    connection: sa.Connection,
+    schema: Schema,
+    rows: Iterable[tuple[str, Row]],
+    around: Callable[[Inserts], AbstractContextManager[Any]] = contextlib.nullcontext,
 ) -> None:
-    """Insert rows in bulk, even where they refer to each other in a cycle."""
+    """Insert rows in bulk, even where they refer to each other in a cycle.
+
+    :param around: It wraps the inserts of each table, or of each cycle of tables.
+    """
     batches: dict[str, dict[frozenset[str], list[Row]]] = collections.defaultdict(dict)
     for table, row in rows:
         batches[table].setdefault(frozenset(row), []).append(row)
     edges = [(t, key.parent) for t in batches for key in schema[t].foreign_keys]
     for group in reversed(ordering.children_first(list(batches), edges)):
         inserts = [(schema[t], batch) for t in group for batch in batches[t].values()]
-        if len(group) > 1 or (group[0], group[0]) in edges:
-            _insert_cycle(connection, inserts)
-        else:
-            _insert_each(connection, inserts)
+        is_cycle = len(group) > 1 or (group[0], group[0]) in edges
+        with around(inserts):
+            (_insert_cycle if is_cycle else _insert_each)(connection, inserts)
     if connection.dialect.name == "postgresql":
         for table in batches:
             _advance_sequences(connection, schema[table])
@@ -220,16 +244,12 @@ def _writable(table: Table, row: Row) -> Row:
     }
 
 
-def _insert_each(
-    connection: sa.Connection, inserts: list[tuple[Table, list[Row]]]
-) -> None:
+def _insert_each(connection: sa.Connection, inserts: Inserts) -> None:
     for table, batch in inserts:
         connection.execute(_insert(table), batch)
 
 
-def _insert_cycle(
-    connection: sa.Connection, inserts: list[tuple[Table, list[Row]]]
-) -> None:
+def _insert_cycle(connection: sa.Connection, inserts: Inserts) -> None:
     if connection.dialect.name == "postgresql":
         # PostgreSQL checks foreign keys at the end of a statement, so make it one.
         parts = [_insert(table).values(batch).cte() for table, batch in inserts]

@@ -1,6 +1,7 @@
 """Runs each test of a class once for each backend, under any test runner."""
 
 import functools
+import sys
 import unittest
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -71,6 +72,33 @@ class PerBackend:
         test = super().__new__(cls)
         vars(test).update(cls._parameters.get(methodName, {}))
         return test
+
+    def run(self, result: Any = None) -> Any:
+        if type(result).__module__.startswith("_pytest."):
+            result = _PytestResult(result)
+        return super().run(result)  # type: ignore[misc]
+
+
+class _PytestResult:
+    """testtools gives a failure as text with no traceback, which pytest trips over."""
+
+    def __init__(self, item: Any) -> None:
+        self._item = item
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._item, name)
+
+    def addFailure(self, test: object, error: Any) -> None:
+        import pytest
+
+        if error[2] is None:
+            try:
+                pytest.fail(str(error[1]), pytrace=False)
+            except pytest.fail.Exception:
+                error = sys.exc_info()
+        self._item.addFailure(test, error)
+
+    addError = addFailure
 
 
 def _as_written(cls: type) -> dict[str, Any]:

@@ -6,7 +6,6 @@ import enum
 import ipaddress
 import itertools
 import random
-import re
 import string
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,37 +13,19 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge import clock
 from purge.profiles.definition import NOT_NULL, ExpiryRule
 from purge.schema.graph import Graph
 from purge.schema.policy import Flag, TablePolicy, flag_of
 from purge.schema.tables import Columns, Table
+from purge.testing.constraints import Checks
 
 _EPOCH = datetime.datetime(2020, 1, 1)
 _UUID_LENGTH = 36
 _LARGEST_INTEGERS = {"TINYINT": 2**7 - 1, "SMALLINT": 2**15 - 1, "MEDIUMINT": 2**23 - 1}
 
-# "state IN ('a', 'b')", and what PostgreSQL rewrites that to.
-_ONE_OF = re.compile(
-    r"""\(*[`"]?(?P<column>\w+)[`"]?\)?(?:::[\w ]+?)?\s*"""
-    r"(?:IN\s*\((?P<list>[^()]*)\)|= ANY \(+ARRAY\[(?P<array>[^\]]*)\][\w :\[\])]*)\)*",
-    re.IGNORECASE,
-)
-_LITERAL = re.compile(r"'((?:[^']|'')*)'|(-?\b\d+\b)")
 #: Table to column to a value, or to a function that makes one from a serial number.
 Overrides = Mapping[str, Mapping[str, Any]]
-
-
-def checked_choices(checks: Iterable[str]) -> dict[str, list[Any]]:
-    """Read the CHECK constraints that stand in for enums: column to its values."""
-    choices = {}
-    for found in filter(None, map(_ONE_OF.fullmatch, checks)):
-        literals = _LITERAL.findall(found["list"] or found["array"] or "")
-        if literals:
-            choices[found["column"]] = [
-                int(number) if number else text.replace("''", "'")
-                for text, number in literals
-            ]
-    return choices
 
 
 def largest_integer(type_: sa.types.TypeEngine[Any]) -> int:
@@ -209,7 +190,7 @@ def deletion_date(
         return moment(column.type, rule.live_date)
     if state in (State.LIVE, State.UNDATED) and column.nullable:
         return None
-    now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None)
+    now = clock.now().replace(tzinfo=None)
     if state is State.LIVE and is_date_alone:
         date = now + datetime.timedelta(days=365)
     elif state is State.RECENT:
@@ -224,7 +205,9 @@ def deletion_date(
 class _TableSetup:
     """What it takes to make up rows for one table."""
 
-    #: The columns to write, each with the greatest length that it may have.
+    #: The columns that every row must be given.
+    columns: list[str]
+    #: The greatest length that each column's value may have.
     lengths: dict[str, int | None]
     serials: Iterator[int]
     rng: random.Random
@@ -238,7 +221,7 @@ class Blanks:
         self,
         connection: sa.Connection,
         graph: Graph,
-        choices: Mapping[str, Mapping[str, list[Any]]],
+        checks: Mapping[str, Checks],
         overrides: Overrides,
         seed: int,
         *,
@@ -246,16 +229,19 @@ class Blanks:
     ) -> None:
         self._connection = connection
         self._graph = graph
-        self._choices = choices
+        self._checks = checks
         self._overrides = overrides
         self._seed = seed
         self._shuffled = shuffled
         self._setups: dict[str, _TableSetup] = {}
 
-    def row(self, table: str) -> dict[str, Any]:
+    def row(self, table: str, also: Iterable[str] = ()) -> dict[str, Any]:
+        """``also`` names columns to fill though they could be NULL."""
         setup = self._setup(table)
         serial = next(setup.serials)
-        row = {name: self._value(table, name, serial) for name in setup.lengths}
+        row = {
+            name: self._value(table, name, serial) for name in (*setup.columns, *also)
+        }
         for name, value in self._overrides.get(table, {}).items():
             # The same overrides serve older revisions, which may lack the column.
             if name in self._graph.tables[table].sql.c:
@@ -266,7 +252,7 @@ class Blanks:
         return self._setup(table).was_empty
 
     def allows(self, table: str, column: str, value: object) -> bool:
-        return value in self._choices.get(table, {}).get(column, [value])
+        return value in self._checks[table].choices.get(column, [value])
 
     def nullable(self, table: str, columns: Columns) -> list[str]:
         # SQLite would let a primary key be NULL.
@@ -277,7 +263,7 @@ class Blanks:
     def _value(self, table: str, name: str, serial: int) -> Any:
         setup = self._setup(table)
         type_ = self._graph.tables[table].sql.c[name].type
-        choices = self._choices.get(table, {}).get(name)
+        choices = self._checks[table].choices.get(name)
         kept = self._graph.profile.keep.get(table, {}).get(name, ())
         # A row that KEEP_ROWS protects must be asked for, not met by chance.
         for retry in range(50):
@@ -299,10 +285,8 @@ class Blanks:
             rng = random.Random(f"{self._seed} {name} {count}")
             first = max(count, highest) + 1
             self._setups[name] = _TableSetup(
-                lengths={
-                    column: self._length(name, column)
-                    for column in self._written_columns(table, distinct)
-                },
+                columns=self._written_columns(table, distinct),
+                lengths={it: self._length(name, it) for it in table.columns},
                 serials=_shuffle(first, rng)
                 if self._shuffled
                 else itertools.count(first),

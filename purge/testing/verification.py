@@ -9,6 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge import clock
 from purge.db import api
 from purge.db.connection import faults
 from purge.profiles import loading
@@ -87,9 +88,9 @@ def verify_purge(
     options.update({"where": where} if where else {})
 
     def run(before: Rows, *, dry_run: bool = False) -> _Run:
-        earliest = datetime.datetime.now(datetime.UTC).replace(microsecond=0) - age
+        earliest = clock.now().replace(microsecond=0) - age
         report = delete(_ADMIN, age_in_days, max_rows, dry_run=dry_run, **options)
-        latest = datetime.datetime.now(datetime.UTC) - age
+        latest = clock.now() - age
         cutoff = report.cutoff.replace(tzinfo=report.cutoff.tzinfo or datetime.UTC)
         # The model takes the report's cutoff only as far as the clock bears it out.
         cutoff = min(max(cutoff, earliest), latest)
@@ -293,10 +294,7 @@ def run_trial(
     try:
         factory.fill(seed=seed, rows_per_table=rows_per_table)
     except (rows.CannotMakeRow, *faults.ERRORS) as error:
-        detail = (
-            f"a made-up row was refused ({faults.cause(error, engine.url)}); give the"
-            " column a valid value in row_overrides"
-        )
+        detail = f"{faults.cause(error, engine.url)}; give a valid one in row_overrides"
         return Trial(faults=[Discrepancy("cannot-fill", None, detail)])
     results = [verify_purge(engine, profile)]
     safe = {n: graph.policies[n] for n in graph.listed if n not in graph.unsafe}

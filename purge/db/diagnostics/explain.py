@@ -47,7 +47,7 @@ def explain(
     key: object,
     age_in_days: float = 30,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
 ) -> Explanation:
     """Say whether a purge at this age deletes a row, and why. It only reads.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sqlalchemy as sa
 
 from purge.db.dialects.load import ServerLoad, UnknownLag
+from purge.exception import InvalidInput
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Schema, Table
 
@@ -123,6 +124,14 @@ class Dialect(abc.ABC):
         :param only: The tables that matter. Others may then be left out.
         """
         return self.catalog(connection).read(only)
+
+    def flagged_elsewhere(self, connection: sa.Connection) -> list[str]:
+        """Name the tables with a ``deleted`` column in the database's other schemas."""
+        return []
+
+    def in_schema(self, url: sa.URL, schema: str) -> sa.URL:
+        """Return a URL whose connections have this default schema."""
+        raise InvalidInput("--schema is for PostgreSQL; leave it out")
 
     @abc.abstractmethod
     def database_name(self, connection: sa.Connection) -> str:

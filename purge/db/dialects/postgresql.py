@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -56,6 +57,13 @@ _TABLES = sa.text(
     " AND pg_table_is_visible(c.oid)"
     " AND c.relnamespace != 'pg_catalog'::regnamespace"
 )
+_FLAGGED_ELSEWHERE = sa.text(
+    "SELECT n.nspname || '.' || c.relname FROM pg_class c"
+    " JOIN pg_namespace n ON n.oid = c.relnamespace"
+    " JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = 'deleted'"
+    " WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition"
+    " AND c.relpersistence != 't' AND NOT pg_table_is_visible(c.oid) ORDER BY 1"
+)
 _KEYS_ARE_OFF = sa.text(
     "SELECT current_setting('session_replication_role') = 'replica' OR EXISTS"
     " (SELECT FROM pg_trigger WHERE tgisinternal AND tgenabled NOT IN ('O', 'A'))"
@@ -83,6 +91,15 @@ class PostgreSQL(Dialect):
         }
         url = url.update_query_dict({**probes, "client_encoding": "utf8", **url.query})
         return super().prepare_url(url, timeout)
+
+    def in_schema(self, url: sa.URL, schema: str) -> sa.URL:
+        # The name is quoted for the search path, and then for libpq's options.
+        quoted = re.sub(r"([\s\\])", r"\\\1", '"' + schema.replace('"', '""') + '"')
+        options = *url.normalized_query.get("options", ()), f"-csearch_path={quoted}"
+        return url.update_query_dict({"options": " ".join(options)})
+
+    def flagged_elsewhere(self, connection: sa.Connection) -> list[str]:
+        return list(connection.scalars(_FLAGGED_ELSEWHERE))
 
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:

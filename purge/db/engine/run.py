@@ -104,7 +104,7 @@ class Run:
         schema = (
             read_schema(self) if read_schema else self.session.read(dialect.read_schema)
         )
-        graph = discovery.graph_of(schema, profile)
+        graph = opening.graph_of(self.session, dialect, schema, profile)
         self._warnings += discovery.warnings_for(graph)
         return graph
 

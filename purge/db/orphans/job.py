@@ -75,10 +75,10 @@ def orphans(
     age_in_days: float = 30,
     *,
     remove: bool = False,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
     export: str | os.PathLike[str] | None = None,
-    api_engine: sa.Engine | None = None,
+    api_engine: opening.EngineSource | None = None,
     cell_engines: Mapping[int, sa.Engine] | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
@@ -117,7 +117,7 @@ def orphans(
             own.warnings += [NO_API_DATABASE] if nova.is_of_a_cell(own) else []
         elif not own.stopped:
             engine = opening.engine_for(context, engine)
-            then = request_after(own, request, api_engine)
+            then = request_after(own, request, opening.engine_of(api_engine))
             reports.append(
                 api_rows.sweep(context, then, cell_engines, engine, api_folder(export))
             )

@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import datetime
 import functools
 import weakref
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import sqlalchemy as sa
 from sqlalchemy.sql import visitors
 
+from purge import clock
 from purge.db import dialects, keys, opening
 from purge.db.conditions import Scope
 from purge.db.connection import faults
@@ -77,7 +77,7 @@ class Caller:
             graph = discovery.graph_of(dialect.read_schema(self.connection), chosen)
         finally:
             self.connection.execution_options(**{_MUTE_ERRORS: muted})
-        scope = Scope.of(Plan(graph), dialect, datetime.datetime.now(datetime.UTC))
+        scope = Scope.of(Plan(graph), dialect, clock.now())
         known[:] = [(profile, scope), *(it for it in known if it[0] != profile)]
         return scope
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge import clock
 from purge.db import keys, traversal
 from purge.db.connection import faults
 from purge.db.dialects import copying
@@ -188,7 +189,7 @@ def _unused_moment(caller: Caller, family: list[Subset]) -> datetime.datetime:
     """
     dated = [it for it in family if it.rows.policy.dates]
     step = max((it.rows.policy.date_step for it in dated), default=_MICROSECOND)
-    moment = rounded_down(_now(), step)
+    moment = rounded_down(clock.now(), step)
     taken: set[datetime.datetime | None] = set()
     for rows, where in dated:
         is_later = rows.policy.is_deleted(rows) & ~rows.is_dated_before(moment)
@@ -197,10 +198,6 @@ def _unused_moment(caller: Caller, family: list[Subset]) -> datetime.datetime:
     while moment in taken:
         moment += step
     return moment
-
-
-def _now() -> datetime.datetime:
-    return datetime.datetime.now(datetime.UTC)
 
 
 def _read_mark(

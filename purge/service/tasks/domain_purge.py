@@ -6,6 +6,7 @@ from typing import Any
 
 from oslo_config import cfg
 
+from purge import clock
 from purge.cmd.text import plural
 from purge.db import arguments
 from purge.service.storage import Storage
@@ -61,5 +62,5 @@ class DomainPurge(Task):
 
     def _criterion(self) -> dict[str, str]:
         age = datetime.timedelta(seconds=self.conf.time_threshold)
-        cutoff = datetime.datetime.now(datetime.UTC) - age
+        cutoff = clock.now() - age
         return {"deleted": "!0", "deleted_at": f"<={cutoff.isoformat()}"}

@@ -1,17 +1,21 @@
 """The manners of ``purge_deleted_rows`` towards its caller."""
 
 import contextlib
+import datetime
 import io
 import threading
 import time
 import types
+from unittest import mock
 
 import sqlalchemy as sa
 from oslo_context import context
 from oslo_db.sqlalchemy import enginefacade
+from oslo_utils import timeutils
 
 from purge import exception
 from purge.db import api
+from purge.tests.support import build
 from purge.tests.support.base import ADMIN
 from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
@@ -86,7 +90,12 @@ class TestCallers(Volumes):
 
     def test_bad_arguments_touch_nothing(self):
         for words, options in [
-            *(("age_in_days", {"age": it}) for it in (-1, 1e6, float("nan"), "30")),
+            *(("age_in_days", {"age": it}) for it in (-1, 1e6, float("nan"), "a")),
+            ("age_in_days", {"age": None}),
+            ("not both", {"before": datetime.datetime(2020, 1, 1)}),
+            ("must be a datetime", {"age": None, "before": "2020-01-01"}),
+            ("must be a datetime", {"age": None, "before": datetime.datetime.min}),
+            ("enginefacade context manager, not a str", {"engine": self.url}),
             *(("max_rows", {"max_rows": it}) for it in (10**30, 0, -2, 1.5, True)),
             ("did you mean 'volumes'", {"tables": ["volume"]}),
             ("list of table names", {"tables": []}),
@@ -99,6 +108,76 @@ class TestCallers(Volumes):
             ("none of", {"profile": profile("instances")}),
         ]:
             self.assertRefused(exception.InvalidInput, words, self.purge, **options)
+
+
+class TestInAServicesDatabaseLayer(Volumes):
+    def test_an_age_as_text(self):
+        self.assertEqual([0, 10], [self.purge(age=it).total for it in ("50", "30.5")])
+
+    def test_a_cutoff_with_or_without_a_zone(self):
+        deleted_at = datetime.datetime(2020, 1, 1, 12)
+        for id_ in 0, 1:
+            self.update("volumes", id_, deleted_at=deleted_at.replace(second=id_))
+        east = datetime.timezone(datetime.timedelta(hours=2))
+
+        self.purge(age=None, before=deleted_at.replace(hour=13, tzinfo=east))
+        self.assertLeft(volumes=[*range(10)])
+        self.purge(age=None, before=deleted_at)
+        self.assertLeft(volumes=[*range(1, 10)])
+
+    def test_the_services_test_clock(self):
+        now = timeutils.utcnow()
+        for days, total in (OLD - 29, 0), (OLD - 31, 10):
+            then = now - datetime.timedelta(days=days)
+            with mock.patch.object(timeutils, "utcnow", return_value=then):
+                self.assertEqual(total, self.purge().total)
+
+    def test_an_enginefacade_in_place_of_an_engine(self):
+        facade = enginefacade.transaction_context()
+        self.assertRefused(
+            exception.InvalidInput, "has no connection", self.purge, engine=facade
+        )
+        facade = enginefacade.transaction_context()
+        facade.configure(connection=self.url)
+        self.addCleanup(facade.dispose_pool)
+
+        self.assertEqual(10, api.status(ADMIN, engine=facade.reader).totals.purgeable)
+        self.assertEqual(10, self.purge(engine=facade).total)
+
+    def test_an_unknown_keyword_is_named(self):
+        for call in api.purge_deleted_rows, api.archive_deleted_rows:
+            words = f"{call.__name__}() got an unexpected keyword argument 'dryrun'"
+            self.assertRefused(TypeError, words, call, ADMIN, 30, dryrun=True)
+
+    def test_the_keys_are_told_once_they_are_committed(self):
+        self.table("ports", "uuid", flag=None, volume_id="volumes.id CASCADE")
+        self.table("snapshots", volume_id="volumes.id")
+        self.add("ports", 1, 2, uuid=lambda id_: 100 + id_, volume_id=lambda id_: id_)
+        self.add("snapshots", 1, volume_id=2)
+        told = {"volumes": [], "ports": []}
+
+        def listen(table, keys):
+            self.assertFalse({it["id"] for it in keys} & set(self.ids(table)))
+            told[table] += keys
+
+        self.purge(on_deleted=listen, dry_run=True)
+        self.purge(on_deleted=listen, batch_size=3)
+
+        self.assertEqual([{"id": 1, "uuid": 101}], told["ports"])
+        self.assertCountEqual([{"id": n} for n in range(10) if n != 2], told["volumes"])
+
+    def test_an_archive_moves_the_task_log_on_request(self):
+        self.table("shadow_volumes")
+        for name in "task_log", "shadow_task_log":
+            dates = (sa.Column(it, sa.DateTime) for it in ("created_at", "updated_at"))
+            self.table(name, *dates)
+        ages = {1: build.days_ago(OLD), 2: build.days_ago(1), 3: None}
+        self.add("task_log", *ages, created_at=ages[1], updated_at=ages.get)
+
+        for age, wanted, left in (30, False, 3), (30, True, 2), (0, True, 0):
+            api.archive_deleted_rows(ADMIN, age, engine=self.engine, task_log=wanted)
+            self.assertEqual(left, len(self.ids("task_log")))
+        self.assertLeft(shadow_task_log=[1, 2, 3])
 
 
 class TestStopping(Volumes):

@@ -109,6 +109,8 @@ class WarningsTest(CheckerTestCase):
                 ("cascade-to-live", "sets.zone", "zones"),
                 ("cascade-to-live", "zones.above", "zones"),
                 ("permanent-hold", "sets.zone", "zones"),
+                ("never-purged", "records", None),
+                ("never-purged", "sets", None),
             ],
             self.found(*tables),
         )

@@ -185,7 +185,7 @@ class TestExamples(base.NovaTestCase):
 
     def test_python(self):
         names = self.taken_for_granted()
-        self.patch(opening, "global_engine", lambda: names["engine"])
+        self.patch(opening, "engine_of", lambda given: given or names["engine"])
         for block in blocks("python", self.text):
             source = block.replace('"/var/', f'"{self.root}/var/')
             if "CentralClient(" in source:

@@ -186,6 +186,7 @@ class BadSettingsTest(HarnessTestCase):
         sample.revision("r3", "Fail", 'op.drop_table("absent")')
         self.assert_all_fail_in_one_line("failed on sqlite in revision r3 at", sample)
         self.assertEqual(3, len(sample.applied()))
+        self.assertIn("out of the backends setting", self.failures(sample)[COVERS])
 
     def test_the_walk_needs_alembic(self):
         failures = self.failures(
@@ -231,18 +232,91 @@ class RealPurgeTest(HarnessTestCase):
         ours = [it for it in warned if it.category is checks.PurgeWarning]
         self.assertIn("warning [undated-flag] zones", str(ours[0].message))
 
-    def test_a_constraint_that_cannot_be_read_needs_an_override(self):
+    def test_a_shipped_profile_is_to_be_copied_and_not_edited(self):
         sample = samples.Sample(self.folder)
-        sample.revision(
-            "r1",
-            "Add ports",
-            'table("ports", sa.Column("number", sa.Integer, nullable=False),'
-            ' sa.CheckConstraint("number > 1024"))',
+        sample.revision("r1", "Begin", 'table("zones"); table("racks")')
+        sample.profile = "designate"
+        failure = self.failures(sample)[COVERS]
+        self.assertIn("python -m inspect purge.profiles.designate >", failure)
+
+
+class ConstraintTest(HarnessTestCase):
+    backends = databases.BACKENDS
+
+    def ports(self, *columns, check):
+        sample = samples.sound(self.folder)
+        items = ", ".join([*columns, f"sa.CheckConstraint({check!r}, name='ck')"])
+        sample.revision("r3", "Add ports", f'table("ports", {items}, flag=sa.Boolean)')
+        sample.write("purging.py", 'PURGE_TABLE_LIST = ["ports", "shares", "zones"]')
+        return sample
+
+    def test_a_flag_that_is_tied_to_its_date(self):
+        sample = self.ports(check="deleted = (deleted_at IS NOT NULL)")
+
+        def test_own(case):
+            case.rows.fill()
+            with case.engine.connect() as connection:
+                query = sa.text("SELECT DISTINCT deleted FROM ports")
+                self.assertLessEqual({False, True}, set(connection.scalars(query)))
+
+        self.assertEqual({}, self.failures(sample, test_own=test_own))
+
+    def test_columns_of_which_one_must_be_set(self):
+        sample = self.ports(
+            'key("zone_id", "zones")',
+            'sa.Column("host", sa.String(40))',
+            check="(zone_id IS NULL) != (host IS NULL) AND coalesce(host, '') != ':%'",
         )
-        sample.profile = sample.write("purging.py", 'PURGE_TABLE_LIST = ["ports"]')
-        self.assertIn("row_overrides", self.failures(sample)[PURGES])
+        self.assertEqual({}, self.failures(sample))
+
+    def test_one_that_no_made_up_value_passes_is_named_and_needs_an_override(self):
+        number = 'sa.Column("number", sa.Integer, nullable=False)'
+        sample = self.ports(number, check="number > 1024")
+        self.assertRegex(self.failures(sample)[PURGES], "ports.number .*row_overrides")
         overrides = {"ports": {"number": lambda serial: 1024 + serial}}
         self.assertEqual({}, self.failures(sample, row_overrides=overrides))
+
+    def test_one_that_only_the_insert_finds_is_named_too(self):
+        sample = self.ports(
+            'sa.Column("number", sa.Integer, nullable=False)',
+            'sa.Column("low", sa.Integer, server_default="1024")',
+            check="number > low",
+        )
+        self.assertIn("value of ports.number, ports.low", self.failures(sample)[PURGES])
+
+
+class OtherSchemaTest(HarnessTestCase):
+    backends = ["postgresql"]
+    BILLS = """op.create_table("bills", sa.Column("id", sa.Integer, primary_key=True),
+        sa.Column("deleted", sa.Integer), sa.Column("deleted_at", sa.DateTime),
+        schema="Billing dept")"""
+
+    def test_the_tables_are_there_whoever_makes_the_schema(self):
+        for first in "pass", """op.execute('CREATE SCHEMA "Billing dept"')""":
+            sample = samples.Sample(self.folder / str(len(first)))
+            sample.revision("r1", "Begin", first)
+            sample.revision("r2", "Add bills", self.BILLS)
+            sample.profile = sample.write("purging.py", 'PURGE_TABLE_LIST = ["bills"]')
+            settings = {"postgresql_schema": "Billing dept", "every_revision": True}
+            self.assertEqual({}, self.failures(sample, **settings))
+        self.assert_all_fail_in_one_line("with postgresql_schema", sample)
+
+    def test_a_soft_delete_table_out_of_reach_is_not_green(self):
+        sample = samples.sound(self.folder)
+        sample.revision("r3", "Begin", """op.execute('CREATE SCHEMA "Billing dept"')""")
+        sample.revision("r4", "Add bills", self.BILLS)
+
+        (failure,) = self.failures(sample, fail_on_warnings=True).values()
+        self.assertIn("warning [other-schema] Billing dept.bills", failure)
+
+        sample.write(
+            "purging.py",
+            """
+            PURGE_TABLE_LIST = ["shares", "zones"]
+            ACCEPTED_WARNINGS = {"other-schema": {"Billing dept.bills": "not ours"}}
+            """,
+        )
+        self.assertEqual({}, self.failures(sample, fail_on_warnings=True))
 
 
 class HistoryTest(HarnessTestCase):

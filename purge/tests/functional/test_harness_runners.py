@@ -38,7 +38,7 @@ class BrokenProjectTest(RunnerTestCase):
         self.sample = samples.broken(self.folder)
 
     def assert_every_rule_fires(self, output, backends):
-        self.assertEqual(set(Rule), samples.BROKEN.keys())
+        self.assertEqual(set(Rule) - {Rule.OTHER_SCHEMA}, samples.BROKEN.keys())
         for rule, (subject, evidence, remedy, origin) in samples.BROKEN.items():
             severity = "warning" if rule in WARNINGS else "error"
             heading = re.escape(f"{severity} [{rule}] {subject}\n")
@@ -85,6 +85,16 @@ class BrokenProjectTest(RunnerTestCase):
         self.assertIn("Skipped: 8", output)
         self.assert_every_rule_fires(output, ["sqlite"])
         self.assertIn("fails on sqlite; not tried on mysql, postgresql", output)
+
+    def test_under_pytest_a_testtools_class_fails_with_its_own_words(self):
+        self.sample.write("test_purge.py", TEST_FILE)
+
+        code, tests = self.sample.pytest("-k", "covers and sqlite", **NO_SERVERS)
+
+        ((outcome, text),) = tests.values()
+        self.assertEqual((1, "failure"), (code, outcome))
+        self.assertIn("error [unlisted-table] exports", text)
+        self.assertNotIn("NoneType", text)
 
 
 class SoundProjectTest(RunnerTestCase):

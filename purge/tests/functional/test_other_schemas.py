@@ -2,6 +2,8 @@
 
 import sqlalchemy as sa
 
+from purge.cmd import main
+from purge.tests.support import base, build
 from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
 
@@ -49,3 +51,34 @@ class TestOtherSchemas(SketchTestCase):
             )
         with self.engine.connect() as connection:
             self.assertEqual([(2,)], connection.execute(bills.select()).all())
+
+
+class TestTheSchemaOption(SketchTestCase):
+    def db(self, *options, command="purge 30"):
+        self.patch(main.logs, "set_up", lambda **_: None)
+        return base.manage_here(
+            "--connection", self.url, *options, "db", *command.split()
+        )
+
+    def test_only_the_named_schema_is_purged(self):
+        name = 'Billing "\\ dept'
+        self.table("volumes")
+        self.add("volumes", 1, age=OLD)
+        if self.backend != "postgresql":
+            self.assertIn("is for PostgreSQL", self.db("--schema", name).err)
+            return
+        theirs = self.metadata.tables["volumes"].to_metadata(sa.MetaData(), name)
+        self.execute(
+            sa.schema.CreateSchema(name),
+            sa.schema.CreateTable(theirs),
+            theirs.insert().values(id=2, deleted=2, deleted_at=build.days_ago(OLD)),
+        )
+
+        self.assertIn("[other-schema] Billing", self.db(command="check").out)
+        refused = self.db("--schema", "absent")
+        self.assertEqual(2, refused.code)
+        self.assertIn("name that schema with --schema", refused.err)
+        self.assertEqual(0, self.db("--schema", name).code)
+
+        self.assertLeft(volumes=[1])
+        self.assertEqual([], build.select(self.engine, theirs.c.id))

@@ -286,6 +286,12 @@ BROKEN = {
         "declare it in LINKS",
         "brought by revision r7",
     ),
+    "never-purged": (
+        "labels",
+        "labels is listed, but has no deletion rule and is no part of anything",
+        "declare its owner in LINKS",
+        "brought by revision r7",
+    ),
     "undated-flag": (
         "alarms",
         "alarms has a deleted flag but no deleted_at, so its rows never expire",
