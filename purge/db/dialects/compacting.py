@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from purge.db.connection import faults, session
-from purge.db.dialects import indexing
+from purge.db.dialects import indexing, mysql
 from purge.db.dialects.sqlite import SQLite
 
 LOG = logging.getLogger(__name__)
@@ -99,7 +99,12 @@ class _MySQL(Compactor):
     def prepared(
         self, connection: sa.Connection, table: str, *, blocking: bool
     ) -> Iterator[None]:
-        with _as_for_an_index(connection, _BRIEFLY):
+        # Under oslo.db's mode, a rebuild would refuse a zero date that is stored.
+        modes = {"sql_mode": ",".join(mysql.FAITHFUL_MODES)}
+        with (
+            _as_for_an_index(connection, _BRIEFLY),
+            mysql.variables_set(connection, modes),
+        ):
             yield
 
     def is_not_online(self, cause: str) -> bool:
