@@ -1,4 +1,5 @@
 import json
+import pathlib
 import signal
 import types
 
@@ -233,6 +234,29 @@ class DatingTest(sketch.SketchTestCase):
         self.assertEqual((3, 0), (report.total, report.tables["c"].dated))
         self.assertIn("rows of c stay undated", "".join(report.warnings))
 
+    def test_it_is_suggested_only_for_the_tables_that_it_can_date(self):
+        self.execute(
+            "CREATE TABLE c (status VARCHAR(9), updated_at TIMESTAMP NULL)",
+            "INSERT INTO c VALUES ('DELETED', NULL)",
+        )
+        path = self.useFixture(fixtures.TempDir()).join("rules.py")
+        pathlib.Path(path).write_text(
+            "from purge.profiles import expires\nPURGE_TABLE_LIST = ['c', 'b', 'a']\n"
+            "EXPIRY_RULES = [expires('c.updated_at', where={'status': ['DELETED']})]"
+        )
+
+        def run(*line):
+            return base.manage_here(
+                "--connection", self.url, "--profile", path, "db", *line
+            ).out
+
+        for line in ("status",), ("purge", 30):
+            self.assertIn("--date-undated' dates those of a.", run(*line))
+        self.assertIn("--date-undated", run("explain", "a", 1))
+        run("repair", "--date-undated")
+        for line in ("status",), ("purge", 30):
+            self.assertIn("with no age, so they stay.", run(*line))
+
     def test_zero_dates_stamped_columns_and_triggers(self):
         if self.backend != "mysql":
             self.skipTest("only MySQL has the first two")
@@ -245,6 +269,9 @@ class DatingTest(sketch.SketchTestCase):
             "INSERT INTO b (deleted) VALUES (1)",
             "SET SESSION sql_mode = TRADITIONAL",
         )
+
+        self.assertEqual(3, self.purge(age=0).tables["a"].undated)
+        self.assertEqual(3, self.date(dry_run=True).total)
 
         report = self.date()
 
