@@ -1,11 +1,13 @@
 """``db restore``."""
 
 import argparse
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
 
-from purge.cmd import options, output, running
+from purge.cmd import options, output, running, targets
+from purge.cmd.config import Configuration
 from purge.cmd.text import plural, unless_zero
 from purge.db.restore.report import RestoreReport
 from purge.exception import InvalidInput
@@ -33,6 +35,7 @@ def register(commands: options.Commands) -> None:
         "--all", action="store_true", help="every row of the export, not one family"
     )
     options.add_format(parser)
+    options.add_pacing(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -41,9 +44,22 @@ def run(args: argparse.Namespace) -> int:
     if not args.all and args.key is None:
         raise InvalidInput("name a table and a key, or give --all with --from DIR")
 
-    with running.opened(args) as engine:
+    configuration = Configuration(args.config)
+    keywords: dict[str, Any] = {"profile": args.profile}
+    if args.all:
+        keywords |= dataclasses.asdict(options.pacing(args, configuration))
+    elif any(getattr(args, name) is not None for name in (*options.PACING, "replica")):
+        raise InvalidInput("one family is one transaction; pacing is only for --all")
+
+    from purge.db.export import folder
+
+    path = None if args.export is None else folder.path_of(args.export)
+    with_api = path is not None and not folder.is_of_one_database(path)
+    with targets.opened(args.connection, configuration, with_api=with_api) as target:
+        if cloud := target.cloud:
+            keywords |= {"api_engine": cloud.api_engine, "cell_id": cloud.cell_id}
         return running.call_and_show(
-            functools.partial(_restore, args, engine=engine, profile=args.profile),
+            functools.partial(_restore, args, engine=target.engine, **keywords),
             lambda report: _print(report, args.format),
             lambda report: isinstance(report, RestoreReport),
         )
@@ -62,9 +78,10 @@ def _print(report: RestoreReport, format_: str) -> None:
     if format_ == "json":
         output.print_json(report.as_dict())
         return
+    api = {f"{name} (API database)": it for name, it in report.api_tables.items()}
     rows = [
         [name, f"{it.restored:,}", unless_zero(it.present), unless_zero(it.left)]
-        for name, it in report.tables.items()
+        for name, it in (report.tables | api).items()
     ]
     output.print_table(["Table", "Restored", "Already there", "Left"], rows)
     source = report.source or "the shadow tables"
@@ -76,7 +93,10 @@ def _notes(report: RestoreReport) -> Iterator[str]:
     if report.stopped:
         yield "Stopped early. What is counted is committed. Run again to finish."
     if report.total:
-        yield "They are flagged as they were, so the next purge will take them again."
-    if left := sum(table.left for table in report.tables.values()):
-        yield f"{plural(left, 'row')} left in the export, for causes such as these:"
+        yield "They are as they were, so the command that took them will do so again."
+    if restored := sum(table.restored for table in report.api_tables.values()):
+        yield f"Also restored {plural(restored, 'row')} to the API database."
+    if report.left:
+        left = plural(report.left, "row")
+        yield f"{left} left in the export, for causes such as these:"
         yield from (f"  {obstacle}" for obstacle in report.obstacles)

@@ -43,15 +43,16 @@ def delete_rows(
             from purge.db.archive.archiving import archive_hook
 
             hooks.append(run.enter(archive_hook(run)))
+        exporting = None
         if export is not None:
             from purge.db.export.writing import export_hook
 
-            hooks.append(run.enter(export_hook(run, export)))
+            hooks.append(exporting := run.enter(export_hook(run, export)))
         # This hook commits in another database, so no other may fail after it.
         if cloud is not None:
             from purge.db.nova.cleanup import api_database_hook
 
-            hooks.append(run.enter(api_database_hook(run, cloud)))
+            hooks.append(run.enter(api_database_hook(run, cloud, exporting)))
         run.delete(hooks)
     if cloud is None:
         nova.warn_of_orphans(run)

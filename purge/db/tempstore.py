@@ -33,7 +33,7 @@ class TempStore:
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
         self._db.close()
         if isinstance(error, sqlite3.OperationalError):
-            raise _failure(error) from error
+            raise failure(error) from error
 
 
 def spooled(session: Session, query: Query, size: int) -> Iterator[list[Values]]:
@@ -54,10 +54,10 @@ def spooled(session: Session, query: Query, size: int) -> Iterator[list[Values]]
             for _ in range(session.read(copy)):
                 yield pickle.load(file)
     except OSError as error:
-        raise _failure(error) from error
+        raise failure(error) from error
 
 
-def _failure(error: Exception) -> DatabaseError:
+def failure(error: Exception) -> DatabaseError:
     return DatabaseError(
         f"a temporary file failed ({error}); set TMPDIR to a writable folder with room"
     )

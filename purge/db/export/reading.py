@@ -1,14 +1,16 @@
 """Reads a data file as a stream, up to where a crash may have cut it."""
 
+import contextlib
 import errno
+import itertools
 import os
 import pathlib
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from typing import BinaryIO
 
 from purge.db.export import folder, records
-from purge.db.export.records import Batch, End, Row
+from purge.db.export.records import Batch, End, Page, Row
 from purge.exception import InvalidInput
 
 _GZIP = 31
@@ -21,26 +23,77 @@ class _Broken(Exception):
     """A gzip member ends early, or fails its checksum."""
 
 
-def rows_of(
+def pages(
     path: pathlib.Path, warn: Callable[[str], None], checkpoint: Callable[[], None]
-) -> Generator[tuple[Batch, Row], None, None]:
-    """Yield the rows of each whole member, each with its batch."""
+) -> Generator[Page, None, None]:
+    """Yield the rows of each whole member."""
     batch: Batch | None = None
     ended, number = False, 0
+    with opened(path) as file:
+        for member, place, block in _whole_blocks(file, checkpoint):
+            lines = records.plain_rows(block) or [*_parsed(block, number)]
+            for table, run in itertools.groupby(lines, _table_of):
+                found = list(run)
+                if table is None:
+                    batch = next(
+                        (it for it in found[::-1] if isinstance(it, Batch)), batch
+                    )
+                elif batch is None:
+                    raise ValueError(f"line {number + 1}: no batch comes before it")
+                else:
+                    rows = [it.record for it in found if isinstance(it, Row)]
+                    yield Page(batch, table, rows, member, place)
+                number, place = number + len(found), place + len(found)
+            ended = isinstance(lines[-1], End)
+    if not ended:
+        warn(unended(path))
+
+
+def _parsed(block: bytes, lines_before: int) -> Iterator[Batch | Row | End]:
+    for number, line in enumerate(block.split(b"\n"), lines_before + 1):
+        try:
+            yield records.parse(line)
+        except ValueError as error:
+            raise ValueError(f"line {number}: {error}") from None
+
+
+def _table_of(line: Batch | Row | End) -> str | None:
+    return line.table if isinstance(line, Row) else None
+
+
+def rows_at(
+    path: pathlib.Path,
+    member: int,
+    places: Collection[int],
+    checkpoint: Callable[[], None],
+) -> Iterator[tuple[int, Row]]:
+    """Yield the rows on these lines of a member that is known to be whole."""
+    with opened(path) as file:
+        file.seek(member)
+        lines = itertools.chain.from_iterable(it.split(b"\n") for it in _blocks(file))
+        for place, line in enumerate(itertools.islice(lines, max(places) + 1)):
+            if place in places:
+                checkpoint()
+                if not isinstance(row := records.parse(line), Row):
+                    raise _Broken("it has changed while it was read")
+                yield place, row
+
+
+def unended(path: pathlib.Path) -> str:
+    return (
+        f"{path.name} has no end: its run crashed or is still going, or this copy is"
+        " cut short; its whole batches are used"
+    )
+
+
+@contextlib.contextmanager
+def opened(path: pathlib.Path) -> Iterator[BinaryIO]:
+    """Open a data file, and blame it for what goes wrong meanwhile."""
     try:
         if not path.is_file():
             raise _damaged(path, "it is not a plain file")
         with path.open("rb") as file:
-            for line in _lines(file, checkpoint):
-                number += 1
-                found = records.parse(line)
-                ended = isinstance(found, End)
-                if isinstance(found, Batch):
-                    batch = found
-                elif isinstance(found, Row):
-                    if batch is None:
-                        raise ValueError("no batch comes before it")
-                    yield batch, found
+            yield file
     except OSError as error:
         if error.errno == errno.EIO:
             raise _damaged(path, "the disk cannot read it") from error
@@ -48,15 +101,8 @@ def rows_of(
     except records.LineTooLong:
         limit = records.LONGEST_LINE // 2**20
         raise _damaged(path, f"a line is longer than {limit} MiB") from None
-    except _Broken as error:
-        raise _damaged(path, str(error)) from None
-    except ValueError as error:
-        raise _damaged(path, f"line {number}: {error}") from None
-    if not ended:
-        warn(
-            f"{path.name} has no end: its run crashed or is still going, or this copy"
-            " is cut short; its whole batches are used"
-        )
+    except (_Broken, ValueError) as error:
+        raise _damaged(path, str(error) or "a gzip member is broken") from None
 
 
 def _damaged(path: pathlib.Path, cause: str) -> InvalidInput:
@@ -66,7 +112,10 @@ def _damaged(path: pathlib.Path, cause: str) -> InvalidInput:
     )
 
 
-def _lines(file: BinaryIO, checkpoint: Callable[[], None]) -> Iterator[bytes]:
+def _whole_blocks(
+    file: BinaryIO, checkpoint: Callable[[], None]
+) -> Iterator[tuple[int, int, bytes]]:
+    """Yield lines some at a time, with their member's start and their place in it."""
     size = os.fstat(file.fileno()).st_size
     while (start := file.tell()) < size:
         # No row counts until its member has proved whole, so each is read twice.
@@ -78,9 +127,11 @@ def _lines(file: BinaryIO, checkpoint: Callable[[], None]) -> Iterator[bytes]:
                 return
             raise _Broken(f"the gzip member at byte {start} is broken") from None
         file.seek(start)
+        place = 0
         for block in _blocks(file):
             checkpoint()
-            yield from block.split(b"\n")
+            yield start, place, block
+            place += block.count(b"\n") + 1
 
 
 def _blocks(file: BinaryIO) -> Iterator[bytes]:

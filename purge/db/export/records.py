@@ -3,10 +3,12 @@
 import base64
 import dataclasses
 import datetime
+import itertools
 import json
 import math
+import re
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 
@@ -14,6 +16,8 @@ from purge.db.dialects.copying import Copier, Raw, Record, Value
 
 #: The longest line, with its newline, that is written or read.
 LONGEST_LINE = 32 * 2**20
+#: This comes before the name of a table of Nova's API database, once a row is read.
+API = "[api_database] "
 
 _ENCODER = json.JSONEncoder(
     ensure_ascii=False, check_circular=False, allow_nan=False, separators=(",", ":")
@@ -57,10 +61,20 @@ class Batch:
     time: datetime.datetime
 
 
-@dataclasses.dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     table: str
     record: Record
+
+
+class Page(NamedTuple):
+    """Rows of one table on consecutive lines, few enough to keep in memory."""
+
+    batch: Batch
+    table: str
+    records: list[Record]
+    #: The byte at which their gzip member starts, and the first one's line in that.
+    member: int
+    line: int
 
 
 class End:
@@ -76,48 +90,51 @@ def batch_line(batch: Batch) -> bytes:
     return json.dumps({"batch": fields}, separators=(",", ":")).encode() + b"\n"
 
 
-def row_line(table: str, names: Sequence[str], values: Sequence[Value]) -> bytes:
-    row = dict(zip(names, values, strict=True))
+def row_line(table: str, row: Record) -> bytes:
+    kind, name = _named(table)
     try:
-        text = _ENCODER.encode({"table": table, "row": row})
+        text = _ENCODER.encode({kind: name, "row": row})
     except (TypeError, ValueError):
-        for name, value in row.items():
+        for column, value in row.items():
             if isinstance(value, Raw):
-                raise NotText(name) from None
-        tagged = {name: _tagged(value) for name, value in row.items()}
-        text = _ENCODER.encode({"table": table, "row": tagged})
+                raise NotText(column) from None
+        tagged = {column: _tagged(value) for column, value in row.items()}
+        text = _ENCODER.encode({kind: name, "row": tagged})
     line = text.encode() + b"\n"
     if len(line) > LONGEST_LINE:
         raise LineTooLong
     return line
 
 
-def plain_lines(
-    table: str, names: Sequence[str], rows: Sequence[Sequence[Value]]
-) -> bytes | None:
+def plain_lines(table: str, rows: Sequence[Record]) -> bytes | None:
     """Return the lines of many rows at once, or None if some need ``row_line``."""
-    items = [{"table": table, "row": dict(zip(names, it, strict=True))} for it in rows]
+    kind, name = _named(table)
     try:
-        text = _ENCODER.encode(items)
+        text = _ENCODER.encode([{kind: name, "row": row} for row in rows])
     except (TypeError, ValueError):
         return None
     # A quote within a string is escaped, so this occurs only between two rows.
-    lines = text[1:-1].replace('}},{"table":', '}}\n{"table":').encode() + b"\n"
+    start = f'{{"{kind}":'
+    lines = text[1:-1].replace("}}," + start, "}}\n" + start).encode() + b"\n"
     return lines if len(lines) <= LONGEST_LINE else None
+
+
+def _named(table: str) -> tuple[str, str]:
+    # A release that knows only version 1 refuses a line without "table".
+    return "api_table" if table.startswith(API) else "table", table.removeprefix(API)
 
 
 def parse(line: bytes) -> Batch | Row | End:
     """Read a line, or raise ValueError. Keys that it does not know are ignored."""
     try:
-        found = json.loads(line.decode())
+        found = _DECODER.decode(line.decode())
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
     match found:
         case {"table": str(table), "row": dict(row)} if row:
-            if b"\\ud" in line or b"\\uD" in line:
-                # JSON can spell half a character, which no database takes.
-                json.dumps(found, ensure_ascii=False).encode()
-            return Row(table, {name: _value(value) for name, value in row.items()})
+            return Row(table, _record(row, line))
+        case {"api_table": str(table), "row": dict(row)} if row:
+            return Row(API + table, _record(row, line))
         case {
             "batch": {
                 "time": str(time),
@@ -133,6 +150,21 @@ def parse(line: bytes) -> Batch | Row | End:
     raise ValueError("it is no batch, row or end")
 
 
+def plain_rows(lines: bytes) -> list[Row] | None:
+    """Read many lines at once, or return None if some need ``parse``."""
+    try:
+        items = _DECODER.decode("[" + lines.decode().replace("\n", ",") + "]")
+        rows = [Row(it["table"], it["row"]) for it in items]
+        values = itertools.chain.from_iterable(it.record.values() for it in rows)
+        is_plain = _SCALARS.issuperset(map(type, values))
+    except (ValueError, RecursionError, LookupError, TypeError, AttributeError):
+        return None
+    if not is_plain or _HALF_A_CHARACTER.search(lines):
+        return None
+    rows = [it for it in rows if it.record and type(it.table) is str]
+    return rows if len(rows) == len(items) == lines.count(b"\n") + 1 else None
+
+
 def _tagged(value: Value) -> object:
     if isinstance(value, bytes):
         return {"base64": base64.b64encode(value).decode()}
@@ -141,12 +173,26 @@ def _tagged(value: Value) -> object:
     return value
 
 
-def _value(found: Any) -> Value:
-    if found is None or isinstance(found, str | float):
-        return found
+def _integer(text: str) -> int | list[str]:
+    """Read an integer. One that no database has is made a value of no known kind."""
+    number = int(text)
+    return number if -(2**63) <= number < 2**64 else [text]
+
+
+_DECODER = json.JSONDecoder(parse_int=_integer)
+#: JSON can spell that, and no database takes it.
+_HALF_A_CHARACTER = re.compile(rb"\\u[dD]")
+_SCALARS = frozenset({type(None), bool, int, float, str})
+
+
+def _record(row: dict[str, Any], line: bytes) -> Record:
+    if _HALF_A_CHARACTER.search(line):
+        json.dumps(json.loads(line), ensure_ascii=False).encode()
+    return {n: it if type(it) in _SCALARS else _untagged(it) for n, it in row.items()}
+
+
+def _untagged(found: object) -> Value:
     match found:
-        case int() if -(2**63) <= found < 2**64:
-            return found
         case {"base64": str(text)}:
             return base64.b64decode(text, validate=True)
         case {"float": "inf" | "-inf" | "nan" as text}:

@@ -11,7 +11,7 @@ import pathlib
 import queue
 import secrets
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import sqlalchemy as sa
 
@@ -19,10 +19,11 @@ from purge.db import keys
 from purge.db.connection import faults
 from purge.db.connection.session import NotCopied
 from purge.db.dialects import copying
-from purge.db.dialects.base import Query, Values
+from purge.db.dialects.base import Query
+from purge.db.dialects.copying import Record
 from purge.db.engine.hooks import DeleteHook, HookTransaction
 from purge.db.engine.run import Run
-from purge.db.export import folder, records
+from purge.db.export import folder, index, records
 from purge.db.sql import RowSet
 from purge.schema.tables import Table
 
@@ -34,20 +35,19 @@ _REMEDY = "correct that, or purge it without --export"
 
 
 @contextlib.contextmanager
-def export_hook(run: Run, directory: str | os.PathLike[str]) -> Iterator[DeleteHook]:
+def export_hook(run: Run, directory: str | os.PathLike[str]) -> Iterator["ExportHook"]:
     """Yield the hook that exports, or refuse a folder that cannot be written."""
     path, session, report = folder.path_of(directory), run.session, run.report
     folder.check_writable(path)
-    copier = copying.for_dialect(run.dialect)
-    session.read(copier.require_unicode)
-    session.read(copier.prepare)
+    copier = session.read(lambda it: copying.prepared(run.dialect, it))
     origin = session.read(lambda it: records.Origin.of(it, copier, report.profile))
     report.export = str(path)
     if not report.dry_run:
         folder.prepare(path)
-    hook = _Hook(path, origin, copier, run.scope.plan.purgeable)
-    with contextlib.closing(hook):
-        yield hook
+    plan = run.scope.plan
+    files = _Files(path, origin, index.Trails(plan.graph).lookups)
+    with contextlib.closing(files):
+        yield ExportHook(files, copier, plan.purgeable)
 
 
 class _DataFile:
@@ -61,11 +61,26 @@ class _DataFile:
         self._descriptor = os.open(self._path, flags, 0o600)
         self._compressor = zlib.compressobj(_LEVEL, wbits=_GZIP)
         self._size = self._sealed = 0
+        self._crc = self._sealed_crc = 0
         #: Whether the file ends in a torn member that could not be cut off.
         self.is_torn = False
+        self._index = index.IndexWriter(self._path)
+        #: The index's lines for the open member, and the number of the member's own.
+        self._entries: list[bytes] = []
+        self._lines = 0
 
-    def write(self, lines: bytes) -> None:
-        self._append(self._compressor.compress(lines))
+    def begin(self, batch: records.Batch) -> None:
+        self._batch, line = batch, records.batch_line(batch)
+        self._write(line)
+        self._entries, self._lines = [line], 1
+
+    def add(
+        self, table: str, rows: list[Record], lines: bytes, lookups: index.Lookups
+    ) -> None:
+        self._write(lines)
+        page = records.Page(self._batch, table, rows, self._sealed, self._lines)
+        self._entries.append(index.entry(page, lookups))
+        self._lines += len(rows)
 
     def seal(self) -> None:
         """End the member. When this returns, it is safe on disk."""
@@ -73,30 +88,38 @@ class _DataFile:
         os.fsync(self._descriptor)
         if not self._sealed:
             folder.sync(self._path.parent)
-        self._sealed = self._size
-        self._compressor = zlib.compressobj(_LEVEL, wbits=_GZIP)
+        self._sealed, self._sealed_crc = self._size, self._crc
+        self._index.write(self._entries)
+        self.drop_unsealed()
 
     def drop_unsealed(self) -> None:
         self._compressor = zlib.compressobj(_LEVEL, wbits=_GZIP)
+        self._entries = []
         try:
             if self._size != self._sealed:
                 os.ftruncate(self._descriptor, self._sealed)
-                self._size = self._sealed
+                self._size, self._crc = self._sealed, self._sealed_crc
         except OSError:
             self.is_torn = True
 
     def close(self) -> None:
         # Every row is safe already. A file without its end only draws a warning.
+        checksum = None
         try:
             if not self._sealed:
                 self._path.unlink()
             elif not self.is_torn:
-                self.write(records.END_LINE)
+                self._write(records.END_LINE)
                 self.seal()
+                checksum = self._size, self._crc
         except OSError:
             self.drop_unsealed()
         with contextlib.suppress(OSError):
             os.close(self._descriptor)
+        self._index.close(checksum)
+
+    def _write(self, lines: bytes) -> None:
+        self._append(self._compressor.compress(lines))
 
     def _append(self, data: bytes) -> None:
         rest = memoryview(data)
@@ -104,27 +127,19 @@ class _DataFile:
             written = os.write(self._descriptor, rest)
             self._size += written
             rest = rest[written:]
+        self._crc = zlib.crc32(data, self._crc)
 
 
-class _Hook(DeleteHook):
+class _Files:
     """Lends each open transaction a file of its own."""
 
     def __init__(
-        self,
-        directory: pathlib.Path,
-        origin: records.Origin,
-        copier: copying.Copier,
-        tables: Sequence[str],
+        self, directory: pathlib.Path, origin: records.Origin, lookups: index.Lookups
     ) -> None:
-        self.tables = frozenset(tables)
         self.directory = directory
         self.origin = origin
-        self.copier = copier
-        self.select = functools.cache(self._select)
+        self.lookups = lookups
         self._idle: queue.SimpleQueue[_DataFile] = queue.SimpleQueue()
-
-    def begin(self, connection: sa.Connection) -> HookTransaction:
-        return _Transaction(connection, self)
 
     def borrow(self) -> _DataFile:
         try:
@@ -143,15 +158,38 @@ class _Hook(DeleteHook):
         while not self._idle.empty():
             self._idle.get().close()
 
+
+class ExportHook(DeleteHook):
+    def __init__(
+        self,
+        files: _Files,
+        copier: copying.Copier,
+        tables: Iterable[str],
+        prefix: str = "",
+    ) -> None:
+        self.tables = frozenset(tables)
+        self.files = files
+        self.copier = copier
+        self.prefix = prefix
+        self.select = functools.cache(self._select)
+
+    def for_api_database(self, copier: copying.Copier) -> DeleteHook:
+        """Return the hook that writes rows of Nova's API database to the same files."""
+        return ExportHook(self.files, copier, (), records.API)
+
+    def begin(self, connection: sa.Connection) -> HookTransaction:
+        return _Transaction(connection, self)
+
     def _select(self, table: Table) -> Query:
         query = sa.select(*map(self.copier.readable, table.sql.c))
         return query.execution_options(yield_per=_ROWS_IN_MEMORY)
 
 
 class _Transaction(HookTransaction):
-    def __init__(self, connection: sa.Connection, hook: _Hook) -> None:
+    def __init__(self, connection: sa.Connection, hook: ExportHook) -> None:
         self._connection = connection
         self._hook = hook
+        self._files = hook.files
         self._file: _DataFile | None = None
 
     def before_delete(self, rows: RowSet) -> int:
@@ -170,16 +208,17 @@ class _Transaction(HookTransaction):
     def _write(self, rows: RowSet) -> int:
         copier, table, count = self._hook.copier, rows.table, 0
         query = rows.locking(self._hook.select(table))
-        names = table.sql.c.keys()
+        name, columns = self._hook.prefix + table.name, table.sql.c.keys()
         with (
             copier.faithful(self._connection),
             self._connection.execute(query) as result,
         ):
-            for page in result.partitions():
-                lines = records.plain_lines(table.name, names, page)
-                lines = lines or b"".join(self._line(table, names, it) for it in page)
+            for found in result.partitions():
+                page: list[Record] = [dict(zip(columns, it)) for it in found]  # noqa: B905
+                lines = records.plain_lines(name, page)
+                lines = lines or b"".join(self._line(table, it) for it in page)
                 with self._writing():
-                    self._opened().write(lines)
+                    self._opened().add(name, page, lines, self._files.lookups)
                 count += len(page)
         return count
 
@@ -187,17 +226,18 @@ class _Transaction(HookTransaction):
         if self._file is not None:
             with self._writing():
                 self._file.seal()
+            # The member stays even if the commit seems to fail. A spare copy does no
+            # harm, and a server that fails over can be wrong about that.
+            self.after_end(committed=None)
 
     def after_end(self, *, committed: bool | None) -> None:
-        # A sealed member stays even if the commit seems to have failed. A spare copy
-        # does no harm, and a server that fails over can be wrong about that.
         if self._file is not None:
-            self._hook.give_back(self._file)
+            self._files.give_back(self._file)
             self._file = None
 
-    def _line(self, table: Table, names: Sequence[str], row: Values) -> bytes:
+    def _line(self, table: Table, row: Record) -> bytes:
         try:
-            return records.row_line(table.name, names, row)
+            return records.row_line(self._hook.prefix + table.name, row)
         except records.LineTooLong:
             limit = records.LONGEST_LINE // 2**20
             cause = f"it passes the export's limit of {limit} MiB a row"
@@ -205,15 +245,16 @@ class _Transaction(HookTransaction):
             cause = (
                 f"its column {column} has a value that would not come back from text"
             )
-        values = dict(zip(names, row, strict=True))
-        key = keys.describe({name: values[name] for name in table.key}) or "no key"
+        key = keys.describe({name: row[name] for name in table.key}) or "no key"
         raise NotCopied(f"{cause}; {_REMEDY}", f"{table.name} ({key})")
 
     def _opened(self) -> _DataFile:
         if self._file is None:
-            self._file = self._hook.borrow()
+            if self._hook.prefix:
+                folder.announce_api_rows(self._files.directory)
+            self._file = self._files.borrow()
             now = datetime.datetime.now(datetime.UTC)
-            self._file.write(records.batch_line(records.Batch(self._hook.origin, now)))
+            self._file.begin(records.Batch(self._files.origin, now))
         return self._file
 
     @contextlib.contextmanager
@@ -221,4 +262,4 @@ class _Transaction(HookTransaction):
         try:
             yield
         except OSError as error:
-            raise folder.write_failure(self._hook.directory, error) from error
+            raise folder.write_failure(self._files.directory, error) from error

@@ -1,16 +1,22 @@
 """Finds, deletes and puts back the API database's rows for some instances."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
+from purge.db.dialects import copying
+from purge.db.engine.hooks import DeleteHook
 from purge.db.nova import cells
-from purge.db.sql import chunks
+from purge.db.sql import RowSet, TableRef, chunks
 from purge.exception import InvalidInput
+from purge.schema.policy import TablePolicy
 from purge.schema.predicates import Condition
 from purge.schema.tables import Table
+
+T = TypeVar("T")
 
 Row = dict[str, Any]
 #: Whole rows, by the name of their table.
@@ -37,14 +43,30 @@ class ApiRows(cells.ApiDatabase):
                         f" {table.name} refers to it; drop that foreign key"
                     )
 
+    @functools.cached_property
+    def copier(self) -> copying.Copier:
+        return self.read(lambda it: copying.prepared(self.dialect, it))
+
+    def write(
+        self,
+        work: Callable[[sa.Connection], T],
+        took_effect: Callable[[sa.Connection, T], bool],
+    ) -> T:
+        with self._in_turn():
+            return self._session.write(work, took_effect)
+
     def find(self, uuids: list[str], choose: Choice) -> Found:
         return self.read(
             lambda connection: self._find(connection, uuids, choose, False)
         )
 
-    def remove(self, uuids: list[str], choose: Choice) -> Found:
+    def remove(
+        self, uuids: list[str], choose: Choice, export: DeleteHook | None
+    ) -> Found:
         def delete(connection: sa.Connection) -> Found:
             found = self._find(connection, uuids, choose, True)
+            if export is not None:
+                self._export(connection, found, export)
             for table, where in self._finders(found):
                 connection.execute(self.dialect.delete(table, where, ("id",)))
             return found
@@ -52,8 +74,7 @@ class ApiRows(cells.ApiDatabase):
         def took_effect(connection: sa.Connection, found: Found) -> bool:
             return not self._are_there(connection, found)
 
-        with self._in_turn():
-            return self._session.write(delete, took_effect)
+        return self.write(delete, took_effect)
 
     def put_back(self, found: Found) -> None:
         def insert(connection: sa.Connection) -> Found:
@@ -62,8 +83,21 @@ class ApiRows(cells.ApiDatabase):
                     connection.execute(sa.insert(self.schema[name].sql), rows)
             return found
 
-        with self._in_turn():
-            self._session.write(insert, self._are_there)
+        self.write(insert, self._are_there)
+
+    def _export(
+        self, connection: sa.Connection, found: Found, hook: DeleteHook
+    ) -> None:
+        copy = hook.begin(connection)
+        try:
+            for table, where in self._finders(found):
+                rows = TableRef(
+                    TablePolicy.of(table), table.sql, self.dialect, table.key
+                )
+                copy.before_delete(RowSet(rows, where, ("id",)))
+            copy.before_commit()
+        finally:
+            copy.after_end(committed=None)
 
     def _find(
         self,

@@ -3,12 +3,14 @@
 No transaction spans both databases. The API database commits first, while the cell
 holds the instances locked and has tested them again. A crash between the two leaves
 an expired instance without a mapping, which the next run removes. The other order
-would leave rows that nothing leads to any more.
+would leave rows that nothing leads to any more. An export has both the instance and
+these rows on disk before either database commits.
 """
 
 import contextlib
 import threading
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
 
@@ -22,9 +24,14 @@ from purge.db.sql import RowSet, TableRef
 from purge.exception import DatabaseError
 from purge.schema.predicates import Condition
 
+if TYPE_CHECKING:
+    from purge.db.export.writing import ExportHook
+
 
 @contextlib.contextmanager
-def api_database_hook(run: Run, cloud: Cloud) -> Iterator[DeleteHook]:
+def api_database_hook(
+    run: Run, cloud: Cloud, export: "ExportHook | None" = None
+) -> Iterator[DeleteHook]:
     """Yield the hook that deletes instances' API rows, once the cell is identified."""
     plan, others = run.scope.plan, cloud.other_cells
     rows = cells.CellRows(run.session, run.dialect, plan.tables)
@@ -45,7 +52,8 @@ def api_database_hook(run: Run, cloud: Cloud) -> Iterator[DeleteHook]:
         else:
             # Each listed cell has been seen to be a database of its own.
             cell = listed
-        yield _Cleaner(api, cell, dict(others or {}), run)
+        copy = export and export.for_api_database(api.copier)
+        yield _Cleaner(api, cell, dict(others or {}), run, copy)
 
 
 def _known(uuids: Iterable[str | None]) -> list[str]:
@@ -61,8 +69,10 @@ class _Cleaner(DeleteHook):
         cell: Cell | None,
         others: OtherCells,
         run: Run,
+        export: DeleteHook | None,
     ) -> None:
         self._api = api
+        self._export = export
         self._cell = cell
         self._others = others
         self._session = run.session
@@ -79,7 +89,7 @@ class _Cleaner(DeleteHook):
         return _Cleanup(self, connection)
 
     def remove(self, uuids: list[str]) -> Found:
-        found = self._api.remove(uuids, self._choose)
+        found = self._api.remove(uuids, self._choose, self._export)
         self._record(found, 1)
         return found
 

@@ -10,28 +10,50 @@ from collections.abc import Iterable, Iterator
 import sqlalchemy as sa
 
 from purge.db import keys
-from purge.db.restore.matching import without_defaults
-from purge.db.restore.report import RestoredTable
-from purge.db.restore.staging import PAGE, StagedRow, StagingStore, by_table
+from purge.db.restore.matching import Presence, without_defaults
+from purge.db.restore.report import OBSTACLES_TO_NAME, RestoredTable
+from purge.db.restore.staging import StagedRow, StagingStore, paged
 from purge.schema import ordering
 from purge.schema.tables import Columns
 
-OBSTACLES_TO_NAME = 10
+#: How many of the chosen rows are sorted into their tables at a time.
+_STEP = 10_000
 
+_BY_TABLE = """
+SELECT json_group_array(id) FROM chosen CROSS JOIN row ON id = row
+WHERE position > ? AND position <= ? GROUP BY tbl
+"""
 _ADD_PARTS = """
-INSERT OR IGNORE INTO chosen (row)
-SELECT ref.row FROM chosen CROSS JOIN ref ON parent = chosen.row
+INSERT OR IGNORE INTO chosen (row, missing)
+SELECT ref.row, copies FROM chosen CROSS JOIN ref ON parent = chosen.row
 CROSS JOIN link ON link.id = ref.link CROSS JOIN row ON row.id = ref.row
 WHERE position > ? AND position <= ? AND is_part AND outcome IS NULL
 """
-_ADD_PARENTS = """
-INSERT OR IGNORE INTO chosen (row)
-SELECT parent FROM chosen CROSS JOIN ref USING (row) CROSS JOIN row ON id = parent
+_IS_NEEDED = (
+    "EXISTS (SELECT 1 FROM need WHERE need.row = ref.row AND need.link = ref.link)"
+)
+# A shared row is never deleted before its referrer. So one that was has only had the id
+# of the row that is meant, which is still there.
+_FORGET_EARLIER_SHARED = f"""
+UPDATE ref SET parent = NULL
+WHERE row IN (SELECT row FROM chosen WHERE position > ? AND position <= ?)
+AND link IN (SELECT id FROM link WHERE is_shared) AND NOT {_IS_NEEDED}
+AND (SELECT time FROM row WHERE id = parent) < (SELECT time FROM row WHERE id = ref.row)
+"""
+# A shared row is compared even if its id is there, as that may be another's by now.
+_ADD_PARENTS = f"""
+INSERT OR IGNORE INTO chosen (row, missing)
+SELECT parent, copies FROM chosen CROSS JOIN ref USING (row)
+CROSS JOIN row ON id = parent
 WHERE position > ? AND position <= ? AND outcome IS NULL
-AND (? OR EXISTS (SELECT 1 FROM need WHERE need.row = ref.row AND need.link = ref.link))
+AND (? OR shared AND missing OR {_IS_NEEDED})
 """
 # A row that is asked for by its key may be restored, though that key was used again.
-_KNOWN_OBSTACLES = "SELECT replaced OR outdated AND ?, refusal FROM row WHERE id = ?"
+_KNOWN_OBSTACLES = """
+SELECT id, replaced OR outdated AND ?3, refusal FROM chosen CROSS JOIN row ON id = row
+WHERE position > ?1 AND position <= ?2
+AND (replaced OR outdated AND ?3 OR refusal NOTNULL)
+"""
 _DANGLING = """
 SELECT row, link FROM need CROSS JOIN ref USING (row, link) CROSS JOIN link ON id = link
 WHERE enforced AND NOT EXISTS (SELECT 1 FROM chosen WHERE chosen.row = parent)
@@ -56,10 +78,26 @@ WITH RECURSIVE stuck (id) AS (
 )
 UPDATE chosen SET blocked = 1 WHERE row IN stuck
 """
+# No purge would ever delete a shared row that came back without a referrer.
+_DROP_UNCLAIMED = """
+WITH RECURSIVE claimed (id) AS (
+    SELECT parent FROM chosen CROSS JOIN row ON id = chosen.row
+    CROSS JOIN ref ON ref.row = id WHERE missing AND NOT (blocked OR shared)
+    UNION
+    SELECT parent FROM claimed CROSS JOIN ref ON row = id
+)
+DELETE FROM chosen WHERE missing AND NOT blocked
+AND (SELECT shared FROM row WHERE id = chosen.row)
+AND row NOT IN (SELECT id FROM claimed WHERE id NOTNULL)
+"""
 _IN_GROUP = "missing AND NOT blocked AND tbl IN (SELECT value FROM json_each(:group))"
 _POSITIONS = f"""
 SELECT position FROM chosen CROSS JOIN row ON id = row
 WHERE {_IN_GROUP} ORDER BY position
+"""
+_MISSING_ROWS = f"""
+SELECT id, tbl, record, missing FROM chosen CROSS JOIN row ON id = chosen.row
+CROSS JOIN data ON data.row = id WHERE {_IN_GROUP} ORDER BY position
 """
 _NEXT_PARENT = f"""
 SELECT min(position) FROM ref CROSS JOIN link ON link.id = ref.link
@@ -67,6 +105,10 @@ CROSS JOIN chosen ON chosen.row = parent CROSS JOIN row ON row.id = parent
 WHERE ref.row = (SELECT row FROM chosen WHERE position = :child)
 AND position > :after AND enforced AND {_IN_GROUP}
 """
+
+
+class Oversized(Exception):
+    """The chosen rows have grown beyond the size of a transaction."""
 
 
 class Batch(StagingStore):
@@ -91,30 +133,43 @@ class Batch(StagingStore):
         *,
         whole: bool = False,
         moving: bool = False,
+        most: int | None = None,
     ) -> None:
         """Start a new batch from these rows.
 
         :param whole: Whether all staged rows are to be restored, now or later.
         :param moving: Whether the rows are sure to have left their tables, so that an
             equal row in a table without a key is another row.
+        :param most: The number of rows beyond which to raise ``Oversized``.
         """
         self._db.execute("DELETE FROM chosen")
         self._db.execute("DELETE FROM need")
-        self._db.executemany("INSERT INTO chosen (row) VALUES (?)", zip(ids))
-        done, page = (
-            0,
-            "id IN (SELECT row FROM chosen WHERE position > ? AND position <= ?)",
+        self._db.executemany(
+            "INSERT INTO chosen (row, missing) SELECT id, copies FROM row WHERE id = ?",
+            zip(ids),
         )
-        while rows := list(self._rows(page, [done, done + PAGE])):
-            for name, found in by_table(rows).items():
-                absent = self._find_absent(connection, name, found, whole, moving)
-                self._find_needs(connection, name, absent)
-            self._db.execute(_ADD_PARTS, [done, done + len(rows)])
-            self._db.execute(_ADD_PARENTS, [done, done + len(rows), whole])
-            done += len(rows)
+        shares = any(link.is_shared for link in self._graph.links)
+        done, count = 0, "SELECT coalesce(max(position), 0) FROM chosen"
+        while (size := self._db.execute(count).fetchone()[0]) > done:
+            if most is not None and size > most:
+                raise Oversized
+            step = done, min(size, done + _STEP)
+            known = self._db.execute(_KNOWN_OBSTACLES, [*step, whole])
+            obstacles = {id_: (outdated, refusal) for id_, outdated, refusal in known}
+            for (listed,) in self._db.execute(_BY_TABLE, step).fetchall():
+                for rows in paged(self.rows(json.loads(listed))):
+                    absent = self._find_absent(connection, rows, obstacles, moving)
+                    self._find_needs(connection, rows[0].table, absent)
+            self._db.execute(_ADD_PARTS, step)
+            if shares:
+                self._db.execute(_FORGET_EARLIER_SHARED, step)
+            self._db.execute(_ADD_PARENTS, [*step, whole])
+            done = step[1]
         self.chosen = done
         self._find_dangling()
         self._db.execute(_BLOCK)
+        if whole and shares:
+            self._db.execute(_DROP_UNCLAIMED)
 
     def obstacles(self, *, fatal: bool = False) -> list[str]:
         """Say why rows are blocked. It is not ``fatal`` if a later row replaced one."""
@@ -143,9 +198,9 @@ class Batch(StagingStore):
             id_, missing = self._db.execute(query, [position]).fetchone()
             return self.row(id_)._replace(copies=missing)
 
-        positions = (position for (position,) in self._db.execute(_POSITIONS, names))
         if not any({k.child, k.parent} <= {*group} for k in self._graph.links):
-            return ([row_at(position)] for position in positions)
+            return ([row] for row in self._staged(_MISSING_ROWS, names))
+        positions = (position for (position,) in self._db.execute(_POSITIONS, names))
         units = ordering.dependencies_first(positions, next_parent, self.chosen)
         return (list(map(row_at, unit)) for unit in units)
 
@@ -166,17 +221,25 @@ class Batch(StagingStore):
             )
         }
 
+    def settled(self, table: str) -> Iterator[StagedRow]:
+        """Yield the chosen rows of a table that it has, once the batch is committed."""
+        chosen = "id IN (SELECT row FROM chosen WHERE NOT blocked)"
+        return self._rows(f"{chosen} AND +tbl = ?", [table])
+
     def _find_absent(
         self,
         connection: sa.Connection,
-        name: str,
         rows: list[StagedRow],
-        whole: bool,
+        known: dict[int, tuple[bool, str | None]],
         moving: bool,
     ) -> list[StagedRow]:
-        """Compare rows with their table. Return those that it lacks and can take."""
-        matcher, table = self._matcher, self._graph.tables[name]
-        records = [without_defaults(table, row.record) for row in rows]
+        """Compare rows with their table. Return those that it lacks and can take.
+
+        :param known: For some rows, whether they are outdated and why they are refused.
+        """
+        name = rows[0].table
+        matcher, table = self.matcher, self._graph.tables[name]
+        records = without_defaults(table, [row.record for row in rows])
         presences = matcher.by_unique_keys(
             connection, table, records, changed_too=not moving
         )
@@ -184,10 +247,13 @@ class Batch(StagingStore):
             {} if table.key or moving else matcher.copies(connection, table, records)
         )
         absent = []
-        for index, (row, presence) in enumerate(zip(rows, presences, strict=True)):
+        for index, row in enumerate(rows):
+            if not (index in presences or index in copies or row.id in known):
+                absent.append(row)
+                continue
+            presence = presences.get(index, Presence())
             missing = max(0, row.copies - copies.get(index, presence.copies))
-            known = self._db.execute(_KNOWN_OBSTACLES, [whole, row.id])
-            is_outdated, obstacle = known.fetchone()
+            is_outdated, obstacle = known.get(row.id, (False, None))
             if not missing:
                 obstacle = None
             elif presence.taken:
@@ -207,10 +273,10 @@ class Batch(StagingStore):
     ) -> None:
         records = [row.record for row in rows]
         for number, link in self._links_from[name] if rows else ():
-            for index in self._matcher.without_parent(connection, link, records):
-                self._db.execute(
-                    "INSERT INTO need VALUES (?, ?)", [rows[index].id, number]
-                )
+            needy = self.matcher.without_parent(connection, link, records)
+            self._db.executemany(
+                "INSERT INTO need VALUES (?, ?)", [(rows[n].id, number) for n in needy]
+            )
 
     def _find_dangling(self) -> None:
         for id_, number in self._db.execute(_DANGLING):

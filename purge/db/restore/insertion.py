@@ -10,7 +10,7 @@ from purge.db import keys
 from purge.db.dialects.copying import Record
 from purge.db.restore.batch import Batch
 from purge.db.restore.matching import Matcher, without_defaults
-from purge.db.restore.staging import PAGE, StagedRow
+from purge.db.restore.staging import StagedRow, paged
 from purge.exception import InvalidInput
 from purge.schema import ordering
 from purge.schema.graph import Graph
@@ -55,6 +55,10 @@ def require_fillable(table: Table, names: Collection[str]) -> None:
             )
 
 
+def _each_copy(rows: Iterable[StagedRow]) -> Iterator[StagedRow]:
+    return (row for row in rows for _ in range(row.copies))
+
+
 class Inserter:
     def __init__(self, matcher: Matcher, warn: Callable[[str], None]) -> None:
         self._matcher = matcher
@@ -92,37 +96,46 @@ class Inserter:
             ):
                 if is_cycle:
                     for unit in units:
-                        rows = self.under_way = list(self._rows(unit))
+                        pages = paged(_each_copy(unit))
+                        rows = [row for it in pages for row in self._fitted(it)]
+                        self.under_way = rows
                         self._copier.insert_together(
                             connection, [(row.table, row.record) for row in rows]
                         )
                         self._check(connection, rows)
                 else:
                     staged = itertools.chain.from_iterable(units)
-                    self._insert_in_order(connection, staged, 1 if singly else PAGE)
+                    self._insert_in_order(connection, staged, singly)
             if self._altered:
                 raise Refused(next(iter(self._altered.values())), self._altered)
 
     def _insert_in_order(
-        self, connection: sa.Connection, staged: Iterable[StagedRow], most: int
+        self, connection: sa.Connection, staged: Iterable[StagedRow], singly: bool
     ) -> None:
-        for (table, _), alike in itertools.groupby(
-            self._rows(staged), lambda row: (row.table, tuple(row.record))
-        ):
-            while rows := list(itertools.islice(alike, most)):
+        copies = _each_copy(staged)
+        for page in paged(copies, 1) if singly else paged(copies):
+            fitted = self._fitted(page)
+            for _, alike in itertools.groupby(fitted, lambda it: tuple(it.record)):
+                rows = list(alike)
                 self.under_way = rows if len(rows) == 1 else []
-                self._copier.insert_rows(connection, table, [it.record for it in rows])
+                records = [row.record for row in rows]
+                self._copier.insert_rows(connection, rows[0].table, records)
                 self._check(connection, rows)
 
-    def _rows(self, staged: Iterable[StagedRow]) -> Iterator[_Row]:
-        for row in staged:
-            yield from itertools.repeat(self._fitted(row), row.copies)
+    def _fitted(self, rows: list[StagedRow]) -> list[_Row]:
+        """Return rows of one table as that now takes them."""
+        table = self._graph.tables[rows[0].table]
+        usual = {name for name, it in table.columns.items() if not it.is_computed}
+        records = without_defaults(table, [row.record for row in rows])
+        return [
+            _Row(row.id, table, it if it.keys() == usual else self._adapted(row, it))
+            for row, it in zip(rows, records, strict=True)
+        ]
 
-    def _fitted(self, row: StagedRow) -> _Row:
-        """Return a row as its table now takes it."""
+    def _adapted(self, row: StagedRow, given: Record) -> Record:
         table = self._graph.tables[row.table]
         columns, record = table.columns, {}
-        for name, value in without_defaults(table, row.record).items():
+        for name, value in given.items():
             if name not in columns:
                 if value is not None:
                     self._warn(
@@ -130,14 +143,11 @@ class Inserter:
                     )
             elif not columns[name].is_computed:
                 record[name] = value
-        if len(record) < len(columns):
-            require_fillable(table, record)
-            for name in (it for it in row.record if it in columns and it not in record):
-                if not columns[name].is_computed:
-                    self._warn(
-                        f"{table.name}.{name} takes no NULL, and gets its default"
-                    )
-        return _Row(row.id, table, record)
+        require_fillable(table, record)
+        for name in (it for it in row.record if it in columns and it not in record):
+            if not columns[name].is_computed:
+                self._warn(f"{table.name}.{name} takes no NULL, and gets its default")
+        return record
 
     def _read_back(self, connection: sa.Connection, rows: list[_Row]) -> None:
         table, records = rows[0].table, [row.record for row in rows]

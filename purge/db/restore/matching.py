@@ -2,26 +2,32 @@
 
 import collections
 import datetime
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from purge.db import keys
 from purge.db.dialects.base import Query
-from purge.db.dialects.copying import Copier, Record, Value, is_same
+from purge.db.dialects.copying import Copier, Record, Value, is_same, key_texts
 from purge.db.sql import chunks
+from purge.schema.columns import as_moment
 from purge.schema.graph import Graph, Link
+from purge.schema.policy import TablePolicy
 from purge.schema.predicates import Condition
 from purge.schema.tables import Columns, Table
 
+_KEYS_IN_A_STATEMENT = 1000
+#: Keys of several columns are matched with OR, and parsers limit its depth.
 _ROWS_IN_A_STATEMENT = 200
 _KEYLESS_ROWS_IN_A_STATEMENT = 25
 #: Types that every database can test for equality.
 _PLAIN = (sa.Integer, sa.String, sa.DateTime, sa.Boolean, sa.Uuid)
-_CREATED = "created_at"
-_UPDATED = "updated_at"
+#: The dates that services write by convention. The second of each is Trove's.
+_CREATED = ("created_at", "created")
+_UPDATED = ("updated_at", "updated")
 
 
 class Presence(NamedTuple):
@@ -35,8 +41,9 @@ class Matcher:
     def __init__(self, graph: Graph, copier: Copier) -> None:
         self.graph = graph
         self.copier = copier
+        self.select = functools.cache(self._select)
         self._changeable = {
-            name: {*policy.mark_columns, _UPDATED}
+            name: {*_mark_columns(policy), *_UPDATED} - {*_CREATED}
             for name, policy in graph.policies.items()
         }
         for link in graph.links:
@@ -47,25 +54,21 @@ class Matcher:
 
     # Values among themselves
 
-    def _key_text(
-        self, table: str, columns: Columns, values: Iterable[Value]
-    ) -> str | None:
-        """Return text that is equal where these columns would take values to be."""
-        words = []
-        for column, value in zip(columns, values, strict=True):
-            if value is None:
-                return None
-            word = str(int(value) if isinstance(value, bool) else value)
-            folds = (table, column) in self.copier.caseless
-            words.append(word.rstrip(" ").casefold() if folds else word)
-        return "\0".join(words)
+    def row_keys(
+        self, table: str, columns: Columns, records: Sequence[Record]
+    ) -> list[str | None]:
+        """Return texts that are equal where these columns take the values to be."""
+        caseless = [it for it in columns if (table, it) in self.copier.caseless]
+        return key_texts(records, columns, caseless)
 
     def row_key(self, table: str, columns: Columns, record: Record) -> str | None:
-        return self._key_text(table, columns, map(record.get, columns))
+        return self.row_keys(table, columns, [record])[0]
 
-    def parent_key(self, link: Link, record: Record) -> str | None:
-        values = map(record.get, link.columns)
-        return self._key_text(link.parent, link.parent_columns, values)
+    def parent_keys(self, link: Link, records: Sequence[Record]) -> list[str | None]:
+        """Return the ``row_keys`` of the rows that these refer to."""
+        pairs = zip(link.columns, link.parent_columns, strict=True)
+        caseless = [n for n, it in pairs if (link.parent, it) in self.copier.caseless]
+        return key_texts(records, link.columns, caseless)
 
     def stable_values(self, table: str, record: Record) -> Record:
         """Return the values that an undelete, a new deletion and a reparent leave.
@@ -79,38 +82,39 @@ class Matcher:
         """Tell whether a live row is a later state of the stored one."""
         if not table.key:
             return False
-        if stored.get(_CREATED) is None:
+        created = {it for it in _CREATED if as_moment(stored.get(it)) is not None}
+        if not created:
             return _agree(table, live, self.stable_values(table.name, stored))
         unique = {name for it in table.indexes if it.unique for name in it.columns}
         links = self.graph.links_from(table.name)
         owners = {name for link in links if link.is_part for name in link.columns}
-        telling = self.stable_values(table.name, stored).keys() & {
-            _CREATED,
-            *unique,
-            *owners,
-        }
+        stable = self.stable_values(table.name, stored).keys()
+        telling = stable & (created | unique | owners)
         return _agree(table, live, {name: stored[name] for name in telling})
 
     def has_key(self, table: str, record: Record, key: keys.Key) -> bool:
         return all(
-            self.row_key(table, (column,), record)
-            in {self._key_text(table, (column,), [it]) for it in _spellings(value)}
-            for column, value in key.items()
+            self.row_key(table, (name,), record)
+            in self.row_keys(table, (name,), spellings({name: value}))
+            for name, value in key.items()
         )
 
     # Conditions
 
     def keyed(self, table: Table, key: keys.Key) -> Condition:
-        spellings = itertools.product(*map(_spellings, key.values()))
-        return self._one_of(table, tuple(key), list(spellings))
+        return self._one_of(
+            table, tuple(key), [[*it.values()] for it in spellings(key)]
+        )
 
     def having(
-        self, table: Table, columns: Columns, records: Iterable[Record], by: Columns
+        self, table: Table, columns: Columns, records: Sequence[Record], by: Columns
     ) -> Iterator[Condition]:
         """Match the rows whose ``columns`` have the values of the records' ``by``."""
-        rows = dict.fromkeys(tuple(map(record.get, by)) for record in records)
-        usable = [row for row in rows if None not in row]
-        for chunk in chunks(usable, _ROWS_IN_A_STATEMENT):
+        values = zip(*([it.get(name) for it in records] for name in by), strict=True)
+        usable = [row for row in dict.fromkeys(values) if None not in row]
+        is_list = len(by) == 1 and self.copier.are_plain([it for (it,) in usable])
+        most = _KEYS_IN_A_STATEMENT if is_list else _ROWS_IN_A_STATEMENT
+        for chunk in chunks(usable, most):
             yield self._one_of(table, columns, chunk)
 
     def _one_of(
@@ -118,17 +122,19 @@ class Matcher:
     ) -> Condition:
         columns = [self.copier.comparable(table.sql.c[name]) for name in names]
         # MySQL would compare text with a number as numbers, and 'abc' is then 0.
-        textual = [isinstance(table.sql.c[name].type, sa.String) for name in names]
-        rows = [
-            [
-                str(value) if is_text and type(value) is int else value
-                for value, is_text in zip(row, textual, strict=True)
-            ]
-            for row in rows
+        by_column = [
+            [str(row[n]) if type(row[n]) is int else row[n] for row in rows]
+            if isinstance(table.sql.c[name].type, sa.String)
+            else [row[n] for row in rows]
+            for n, name in enumerate(names)
         ]
-        is_plain = all(self.copier.is_plain(value) for row in rows for value in row)
-        if len(names) == 1 and [None] not in rows and is_plain:
-            return columns[0].in_([value for (value,) in rows])
+        if (
+            len(names) == 1
+            and None not in by_column[0]
+            and self.copier.are_plain(by_column[0])
+        ):
+            return columns[0].in_(by_column[0])
+        rows = list(zip(*by_column, strict=True)) if names else rows
         return sa.or_(
             *(
                 sa.and_(
@@ -146,7 +152,7 @@ class Matcher:
 
     # The live tables
 
-    def select(self, table: Table, names: Iterable[str]) -> Query:
+    def _select(self, table: Table, names: Columns) -> Query:
         return sa.select(*(self.copier.readable(table.sql.c[name]) for name in names))
 
     def without_parent(
@@ -160,9 +166,9 @@ class Matcher:
         )
         found: set[str | None] = {None}
         for where in self.having(parent, columns, records, link.columns):
-            rows = connection.execute(query.where(where))
-            found.update(self._key_text(link.parent, columns, row) for row in rows)
-        names = (self.parent_key(link, record) for record in records)
+            rows = _records(columns, connection.execute(query.where(where)))
+            found.update(self.row_keys(link.parent, columns, rows))
+        names = self.parent_keys(link, records)
         return [position for position, name in enumerate(names) if name not in found]
 
     def by_unique_keys(
@@ -172,20 +178,16 @@ class Matcher:
         records: Sequence[Record],
         *,
         changed_too: bool = False,
-    ) -> list[Presence]:
-        """Look for each record in its table, by each of the table's unique keys.
+    ) -> dict[int, Presence]:
+        """Look for the records by each unique key. Return those found, by position.
 
         :param changed_too: Whether a later state of a record counts as a copy of it.
         """
         found: dict[int, Presence] = {}
         for key in dict.fromkeys(it.columns for it in table.indexes if it.unique):
             sought = {n: it for n, it in enumerate(records) if n not in found}
-            live_rows = {
-                self.row_key(table.name, key, row): row
-                for where in self.having(table, key, sought.values(), key)
-                for row in self._read(connection, table, where)
-            }
-            for position, record in sought.items():
+            live_rows = self._by_key(connection, table, key, [*sought.values()])
+            for position, record in sought.items() if live_rows else ():
                 if live := live_rows.get(self.row_key(table.name, key, record)):
                     same = _agree(table, live, record) or (
                         changed_too and self._is_later_state(table, live, record)
@@ -193,7 +195,7 @@ class Matcher:
                     found[position] = (
                         Presence(copies=1) if same else Presence(taken=key)
                     )
-        return [found.get(position, Presence()) for position in range(len(records))]
+        return found
 
     def copies(
         self, connection: sa.Connection, table: Table, records: Sequence[Record]
@@ -222,7 +224,7 @@ class Matcher:
         Each comes with the columns that differ, as far as that can be told.
         """
         key = table.key
-        names = [self.row_key(table.name, key, record) for record in records]
+        names = self.row_keys(table.name, key, records)
         if not key or None in names:
             found = self.copies(connection, table, records)
             yield from (
@@ -231,44 +233,69 @@ class Matcher:
                 if not found[position]
             )
             return
-        rows = [
-            row
-            for where in self.having(table, key, records, key)
-            for row in self._read(connection, table, where)
-        ]
-        live_rows = {self.row_key(table.name, key, row): row for row in rows}
+        live_rows = self._by_key(connection, table, key, records)
         for position, (name, record) in enumerate(zip(names, records, strict=True)):
-            changed = list(_differences(table, live_rows.get(name, {}), record))
+            if (live := live_rows.get(name, {})) == record:
+                continue
+            changed = list(_differences(table, live, record))
             # A key that was widened is spelled anew, so its row is not found by it.
-            if (changed or name not in live_rows) and not any(
-                _agree(table, row, record) for row in rows
+            if (changed or not live) and not any(
+                _agree(table, row, record) for row in live_rows.values()
             ):
                 yield position, changed
 
+    def _by_key(
+        self,
+        connection: sa.Connection,
+        table: Table,
+        key: Columns,
+        records: Sequence[Record],
+    ) -> dict[str | None, Record]:
+        """Return the live rows that share a unique key with any of the records."""
+        finders = self.having(table, key, records, key)
+        rows = [row for it in finders for row in self._read(connection, table, it)]
+        return dict(zip(self.row_keys(table.name, key, rows), rows, strict=True))
+
     def _read(
         self, connection: sa.Connection, table: Table, where: Condition
-    ) -> Iterator[Record]:
-        names = table.sql.c.keys()
-        for row in connection.execute(self.select(table, names).where(where)):
-            yield dict(zip(names, row, strict=True))
+    ) -> list[Record]:
+        names = tuple(table.columns)
+        return _records(
+            names, connection.execute(self.select(table, names).where(where))
+        )
 
 
-def without_defaults(table: Table, record: Record) -> Record:
+def _mark_columns(policy: TablePolicy) -> Iterator[str]:
+    """Yield the columns that a service changes to delete a row, or to revive it."""
+    yield from policy.mark_columns
+    for rule in policy.rules:
+        yield from rule.columns
+    # A date of history is left out, as it may be all that tells two events apart.
+    for rule in policy.history:
+        yield from rule.where
+
+
+def _records(names: Columns, result: sa.CursorResult[Any]) -> list[Record]:
+    return [dict(zip(names, row)) for row in result.all()]  # noqa: B905
+
+
+def without_defaults(table: Table, records: Sequence[Record]) -> list[Record]:
     """Leave out the NULLs of columns that have since come to need a value."""
-    columns = table.columns
-    return {
-        name: value
-        for name, value in record.items()
-        if value is not None
-        or name not in columns
-        or columns[name].nullable
-        or not columns[name].has_default
-    }
+    fitted = list(records)
+    for name, column in table.columns.items():
+        if column.has_default and not column.nullable:
+            fitted = [
+                {n: value for n, value in it.items() if n != name}
+                if it.get(name) is None
+                else it
+                for it in fitted
+            ]
+    return fitted
 
 
 def _agree(table: Table, live: Record, stored: Record) -> bool:
     """Tell whether two rows are the same in each column that both have."""
-    return next(_differences(table, live, stored), None) is None
+    return live == stored or next(_differences(table, live, stored), None) is None
 
 
 def _differences(table: Table, live: Record, stored: Record) -> Iterator[str]:
@@ -278,8 +305,13 @@ def _differences(table: Table, live: Record, stored: Record) -> Iterator[str]:
             yield name
 
 
+def spellings(key: keys.Key) -> list[Record]:
+    """Return the ways in which a database may have written a key."""
+    ways = itertools.product(*map(_spellings, key.values()))
+    return [dict(zip(key, values, strict=True)) for values in ways]
+
+
 def _spellings(value: object) -> list[Value]:
-    """Return the ways in which a database may have written a value of a key."""
     if isinstance(value, datetime.datetime):
         return [
             value.isoformat(separator, timespec)

@@ -4,6 +4,8 @@ import dataclasses
 
 from purge.report import BaseReport
 
+OBSTACLES_TO_NAME = 10
+
 
 @dataclasses.dataclass
 class RestoredTable:
@@ -23,6 +25,8 @@ class RestoreReport(BaseReport):
     source: str | None = None
     #: Only the tables that had rows to restore.
     tables: dict[str, RestoredTable] = dataclasses.field(default_factory=dict)
+    #: The same for Nova's API database. ``total`` leaves these out.
+    api_tables: dict[str, RestoredTable] = dataclasses.field(default_factory=dict)
     #: Why rows were left: the first few causes.
     obstacles: list[str] = dataclasses.field(default_factory=list)
 
@@ -30,3 +34,26 @@ class RestoreReport(BaseReport):
     def total(self) -> int:
         """The rows that were restored to all tables."""
         return sum(table.restored for table in self.tables.values())
+
+    @property
+    def left(self) -> int:
+        """The rows that could not be restored, to either database."""
+        return sum(it.left for it in (*self.tables.values(), *self.api_tables.values()))
+
+
+def add_outcome(
+    report: RestoreReport,
+    tables: dict[str, RestoredTable],
+    obstacles: list[str],
+    *,
+    api: bool = False,
+) -> None:
+    """Add the outcome of a transaction to a report."""
+    totals = report.api_tables if api else report.tables
+    for name, counts in tables.items():
+        table = totals.setdefault(name, RestoredTable())
+        table.restored += counts.restored
+        table.present += counts.present
+        table.left += counts.left
+    named = dict.fromkeys([*report.obstacles, *obstacles])
+    report.obstacles[:] = list(named)[:OBSTACLES_TO_NAME]

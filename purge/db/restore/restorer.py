@@ -1,33 +1,41 @@
 """The public calls that restore, and their transactions."""
 
+import collections
+import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+import pathlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from purge.db import arguments, batching, keys, opening
-from purge.db.batching import Control
+from purge.db import arguments, batching, keys, nova, opening
+from purge.db.batching import BatchLimiter, Control
 from purge.db.connection import faults
-from purge.db.connection.session import Conflict, Session, TooLarge
+from purge.db.connection.session import Conflict, TooLarge
 from purge.db.dialects import copying
-from purge.db.dialects.base import Dialect, Fault
-from purge.db.export.records import Origin
+from purge.db.dialects.base import Fault
+from purge.db.export import folder
+from purge.db.export.records import API, Origin, Page
+from purge.db.nova import cells
+from purge.db.nova.cells import CellRows, Cloud
+from purge.db.request import Pacing
 from purge.db.restore import insertion
-from purge.db.restore.batch import OBSTACLES_TO_NAME, Batch
+from purge.db.restore.api_rows import NOT_NAMED, ApiRestorer
+from purge.db.restore.batch import Batch, Oversized
 from purge.db.restore.insertion import Refused
 from purge.db.restore.matching import Matcher
-from purge.db.restore.report import RestoredTable, RestoreReport
+from purge.db.restore.report import RestoredTable, RestoreReport, add_outcome
 from purge.db.restore.sources import Export, ShadowReader, find_exported
+from purge.db.throttle import Throttle
 from purge.exception import DatabaseError, KeyClash, RowNotFound
+from purge.profiles import nova_api
 from purge.profiles.loading import ProfileSource
 from purge.report import Progress
-from purge.schema.tables import SHADOW_PREFIX, Table
+from purge.schema.tables import SHADOW_PREFIX, Columns, Table
 
-#: What to aim for when a whole export is restored. A family is never split.
-_ROWS_IN_A_TRANSACTION = 1000
 _FIRST_FAMILIES = 10
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0, 3.0)
 
@@ -43,6 +51,8 @@ def restore(
     export: str | os.PathLike[str] | None = None,
     engine: sa.Engine | None = None,
     profile: ProfileSource | None = None,
+    api_engine: sa.Engine | None = None,
+    cell_id: int | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> RestoreReport:
@@ -58,6 +68,9 @@ def restore(
         out of the shadow tables.
     :param engine: The database. The default is oslo.db's global enginefacade.
     :param profile: A profile's name, module or path. By default it is recognised.
+    :param api_engine: Nova's API database, to which an instance's rows in the export
+        are restored too.
+    :param cell_id: The id that this database has in Nova's ``cell_mappings``.
     :param should_stop: It is asked between steps, and ends the run by returning true.
     :param on_progress: It is given a ``Progress`` as the run proceeds.
     :returns: What was restored, by table.
@@ -67,16 +80,8 @@ def restore(
     :raises InvalidInput: For a bad argument, profile or login, or a damaged export.
     :raises DatabaseError: If the database failed.
     """
-    engine = opening.engine_for(context, engine)
-    source = None if export is None else Export(export)
-    return _run(
-        lambda restorer: restorer.restore_row(table, key, source),
-        source,
-        engine,
-        profile,
-        should_stop,
-        on_progress,
-    )
+    path = None if export is None else folder.path_of(export)
+    return _run(lambda it: it.restore_row(table, key, path), path, locals())
 
 
 def restore_export(
@@ -85,12 +90,26 @@ def restore_export(
     *,
     engine: sa.Engine | None = None,
     profile: ProfileSource | None = None,
+    api_engine: sa.Engine | None = None,
+    cell_id: int | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
+    batch_size: int | None = None,
+    batch_seconds: float = 0.25,
+    max_transaction_rows: int = 10_000,
+    sleep: float = 0,
+    max_runtime: float | None = None,
+    workers: int = 1,
+    replicas: Sequence[str] = (),
+    max_lag: float | None = None,
+    max_load: int = 50,
+    max_pause: float = 3600,
 ) -> RestoreReport:
     """Bring back every row of an export, in transactions of whole families.
 
-    The other arguments are those of ``restore``.
+    It works on one connection, and never splits a family. The pacing arguments are
+    those of ``purge_deleted_rows``, and the others those of ``restore``. With
+    ``api_engine``, the orphans that were exported from that database come back too.
 
     :param export: The folder from which to copy the rows.
     :returns: What was restored, by table, and why any family was left.
@@ -98,82 +117,93 @@ def restore_export(
     :raises InvalidInput: For a bad argument, profile or login, or a damaged export.
     :raises DatabaseError: If the database failed. Its ``report`` has what was restored.
     """
-    engine = opening.engine_for(context, engine)
-    source = Export(export)
-    return _run(
-        lambda restorer: restorer.restore_all(source),
-        source,
-        engine,
-        profile,
-        should_stop,
-        on_progress,
-    )
+    path = folder.path_of(export)
+    return _run(lambda it: it.restore_all(path), path, locals())
 
 
 def _run(
     work: Callable[["_Restorer"], None],
-    export: Export | None,
-    engine: sa.Engine,
-    profile: ProfileSource | None,
-    should_stop: Callable[[], bool] | None,
-    on_progress: Callable[[Progress], None] | None,
+    export: pathlib.Path | None,
+    given: Mapping[str, Any],
 ) -> RestoreReport:
-    report = RestoreReport(source=str(export.path) if export else None)
-    control = Control(report, None, should_stop, on_progress)
-    opened = opening.opened(engine, profile, arguments.cutoff(0), control)
-    with control.reporting(), opened as (session, scope):
-        report.profile = scope.plan.graph.profile.name
-        copier = copying.for_dialect(scope.dialect)
-        session.read(copier.require_unicode)
-        session.read(copier.prepare)
-        matcher = Matcher(scope.plan.graph, copier)
-        with Batch(matcher) as batch:
-            work(_Restorer(session, scope.dialect, matcher, batch, control, report))
-        is_left = any(table.left for table in report.tables.values())
-        report.complete = not (is_left or (export and export.may_lack_rows))
+    """Open the databases that the arguments of a public call name, and do its work."""
+    engine = opening.engine_for(given["context"], given["engine"])
+    pacing, report = Pacing.of(given), RestoreReport(source=export and str(export))
+    control = Control(
+        report, pacing.max_runtime, given["should_stop"], given["on_progress"]
+    )
+    cloud = None
+    if export is not None and given["api_engine"] is not None:
+        cloud = Cloud(given["api_engine"], given["cell_id"])
+    with control.reporting(), contextlib.ExitStack() as stack:
+        shared = _Shared(pacing, control, stack)
+        work(restorer := _Restorer(engine, given["profile"], cloud, report, shared))
+        report.complete = not (report.left or restorer.may_lack_rows)
     return report
+
+
+class _Shared(NamedTuple):
+    """What the restores of a cell and of its API database have in common."""
+
+    pacing: Pacing
+    control: Control
+    stack: contextlib.ExitStack
 
 
 class _Restorer:
     def __init__(
         self,
-        session: Session,
-        dialect: Dialect,
-        matcher: Matcher,
-        batch: Batch,
-        control: Control,
+        engine: sa.Engine,
+        profile: ProfileSource | None,
+        cloud: Cloud | None,
         report: RestoreReport,
+        shared: _Shared,
     ) -> None:
-        self._session = session
-        self._dialect = dialect
-        self._matcher = matcher
-        self._graph = matcher.graph
-        self._copier = matcher.copier
-        self._batch = batch
-        self._control = control
-        self._report = report
-        self._url = session.read(lambda connection: connection.engine.url)
+        pacing, control, stack = self._shared = shared
+        session, scope = stack.enter_context(
+            opening.opened(engine, profile, arguments.cutoff(0), control)
+        )
+        self._session, self._control, self._report = session, control, report
+        self._graph = graph = scope.plan.graph
+        self._dialect = dialect = scope.dialect
+        report.profile = graph.profile.name
+        self._copier = session.read(lambda it: copying.prepared(dialect, it))
+        self._matcher = matcher = Matcher(graph, self._copier)
+        self._batch = stack.enter_context(Batch(matcher))
+        throttle = stack.enter_context(Throttle(pacing, dialect, control))
+        self._limiter = BatchLimiter(pacing, dialect, control, throttle)
+        self._cloud = cloud
+        self._instances = CellRows(session, dialect, graph.tables)
+        self._api = stack.enter_context(
+            ApiRestorer(cloud, engine.url, self._instances, report, stack)
+        )
+        self._url = engine.url
         self._inserter = insertion.Inserter(matcher, control.warn)
+        #: The sets of columns that the exported rows have, each with its table.
+        self._layouts: set[tuple[str, Columns]] = set()
+        #: The exported rows of each table that the database no longer has.
+        self._without_table: collections.Counter[str] = collections.Counter()
+        self.may_lack_rows = False
 
-    def restore_row(self, name: str, key: object, export: Export | None) -> None:
+    def restore_row(self, name: str, key: object, export: pathlib.Path | None) -> None:
         """Restore one family, from an export or else from the shadow tables."""
         batch, table = self._batch, keys.table_named(self._graph.tables, name)
         readings = keys.readings(table, key)
         exported: list[int] = []
         if export is not None:
-            self._load(export)
+            self._load(export, lambda it: it.load_family(table.name, readings))
             exported = find_exported(batch, self._matcher, table, readings)
 
         def choose(connection: sa.Connection) -> None:
-            ids: Sequence[int] = exported
+            ids = exported
             if export is None:
                 # A transaction that is tried again must start from nothing.
                 batch.clear()
                 reader = ShadowReader(connection, self._dialect, self._matcher, batch)
                 reader.take_family(table, readings)
-                ids = range(1, batch.size + 1)
+                ids = batch.ids()
             if not ids:
-                place = str(export.path) if export else SHADOW_PREFIX + table.name
+                place = self._report.source or SHADOW_PREFIX + table.name
                 raise self._not_found(connection, table, readings, place)
             batch.choose(connection, ids, moving=export is None)
             for obstacle in batch.obstacles(fatal=True):
@@ -186,48 +216,102 @@ class _Restorer:
         except TooLarge as error:
             raise DatabaseError(_too_large(error)) from error
 
-    def restore_all(self, export: Export) -> None:
-        self._load(export)
-        for name, columns in sorted(export.layouts):
+    def restore_all(self, export: pathlib.Path) -> None:
+        # Both are read before any row is written, as either may be refused.
+        self._load_all(export)
+        orphans = self._load_api_orphans(export / folder.API_ORPHANS)
+        self._restore_loaded()
+        if orphans is not None:
+            with cells.blaming_the_api_database():
+                orphans._restore_loaded()
+
+    def _load_all(self, export: pathlib.Path) -> None:
+        self._load(export, Export.load_all)
+        for name, columns in sorted(self._layouts):
             insertion.require_fillable(self._graph.tables[name], columns)
-        for name, count in export.without_table.items():
-            counts = {name: RestoredTable(left=count)}
-            self._record(counts, [f"the database has no table {name}"])
+
+    def _load_api_orphans(self, path: pathlib.Path) -> "_Restorer | None":
+        """Return the restorer of what ``db orphans`` took from the API database."""
+        if not (self._instances.is_a_cell and folder.is_export(path)):
+            return None
+        if self._cloud is None:
+            self._control.warn(f"the rows in {path} are passed over, as {NOT_NAMED}")
+            self.may_lack_rows = True
+            return None
+        # It counts straight into this report.
+        report = RestoreReport(
+            tables=self._report.api_tables, obstacles=self._report.obstacles
+        )
+        with cells.blaming_the_api_database():
+            engine = self._cloud.api_engine
+            orphans = _Restorer(engine, nova_api, None, report, self._shared)
+            orphans._load_all(path)
+        self.may_lack_rows |= orphans.may_lack_rows
+        return orphans
+
+    def _restore_loaded(self) -> None:
+        self._control.done = 0
+        for name, count in self._without_table.items():
+            self._leave(name, count, f"the database has no table {name}")
         for name in itertools.chain(*insertion.parents_first(self._graph)):
             after, most = 0, _FIRST_FAMILIES
             while ids := self._batch.pending(name, after, most):
                 size = max(1, self._restore_families(ids))
-                fitting = len(ids) * _ROWS_IN_A_TRANSACTION // size
+                fitting = len(ids) * self._limiter.sizer.size // size
                 after, most = ids[-1], max(1, min(fitting, 4 * most))
                 self._control.done += size / self._batch.size
                 self._control.tell("restoring", name)
+        for name, count in self._batch.unclaimed().items():
+            self._leave(name, count, f"no restored row shares some rows of {name}")
+        self._api.leave_the_rest()
 
-    def _load(self, export: Export) -> None:
-        profile = self._report.profile
+    def _leave(self, table: str, count: int, obstacle: str) -> None:
+        add_outcome(self._report, {table: RestoredTable(left=count)}, [obstacle])
+
+    def _load(self, path: pathlib.Path, load: Callable[[Export], None]) -> None:
+        path, profile = self._api.folder_in(path), self._report.profile
+        self._report.source = str(path)
         here = self._session.read(lambda it: Origin.of(it, self._copier, profile))
-        export.load(self._batch, self._graph.tables, here, self._control)
+        load(export := Export(path, here, self._graph, self._control, self._stage))
+        self._batch.resolve_links()
+        self.may_lack_rows = export.may_lack_rows
         # Each kind of database spells values in its own way.
         self._inserter.tolerates_changes = export.is_foreign
 
+    def _stage(self, page: Page, number: int) -> None:
+        name, records = page.table, page.records
+        if name.startswith(API):
+            self._api.add(page)
+        elif name in self._graph.tables:
+            self._layouts.update((name, columns) for columns in {*map(tuple, records)})
+            self._batch.add(name, records, number, page.batch.time.timestamp())
+        else:
+            self._without_table[name] += len(records)
+
     def _restore_families(self, ids: list[int]) -> int:
         """Restore these rows' families, or all that can be. Return the rows handled."""
-        batch, sizes = self._batch, []
+        batch, limiter, sizes = self._batch, self._limiter, []
 
         def attempt(some: Sequence[int]) -> None:
             # An earlier half may have brought some of these rows along.
             if not (pending := batch.still_pending(some)):
                 return
-            if self._report.transactions:
-                self._control.wait(self._dialect.rest_after(self._session.seconds))
-            choose = functools.partial(batch.choose, ids=pending, whole=True)
+            limiter.wait(self._session)
+            most = limiter.sizer.ceiling if len(pending) > 1 else None
+            choose = functools.partial(batch.choose, ids=pending, whole=True, most=most)
             while True:
                 try:
-                    self._commit(choose, divisible=len(pending) > 1)
+                    seconds = self._commit(choose, divisible=len(pending) > 1)
                     break
                 except Refused as error:
                     if not error.obstacles:
                         raise
                     batch.refuse(error.obstacles)
+                except TooLarge:
+                    if len(pending) > 1:
+                        limiter.sizer.refused(batch.chosen)
+                    raise
+            limiter.committed(batch.chosen, seconds)
             sizes.append(batch.chosen)
 
         def give_up(id_: int, error: Exception) -> None:
@@ -235,18 +319,18 @@ class _Restorer:
             row = batch.row(id_)
             named = insertion.describe(self._graph.tables[row.table], row.record)
             cause = _too_large(error) if isinstance(error, TooLarge) else error
-            counts = {row.table: RestoredTable(left=row.copies)}
-            self._record(counts, [f"{named}, or its family: {cause}"])
+            self._leave(row.table, row.copies, f"{named}, or its family: {cause}")
             sizes.append(1)
 
-        batching.split_and_retry(ids, attempt, give_up, (Refused, TooLarge))
+        batching.split_and_retry(ids, attempt, give_up, (Refused, TooLarge, Oversized))
         return sum(sizes)
 
-    def _commit(self, choose: _Choice, *, divisible: bool = False) -> None:
+    def _commit(self, choose: _Choice, *, divisible: bool = False) -> float:
         """Restore the chosen rows in one transaction, and wait if they are in use.
 
         :param divisible: Whether the caller will split a batch that is refused. If
             not, it is tried again row by row, to find out which row is to blame.
+        :returns: The seconds that the transaction took.
         """
         waits, singly = iter(_WAITS_FOR_BUSY_ROWS), False
         while True:
@@ -268,16 +352,10 @@ class _Restorer:
                     ) from error
                 self._control.wait(seconds)
         self._report.transactions += 1
-        self._record(self._batch.committed(), self._batch.obstacles())
-
-    def _record(self, tables: dict[str, RestoredTable], obstacles: list[str]) -> None:
-        for name, counts in tables.items():
-            table = self._report.tables.setdefault(name, RestoredTable())
-            table.restored += counts.restored
-            table.present += counts.present
-            table.left += counts.left
-        self._report.obstacles += obstacles
-        del self._report.obstacles[OBSTACLES_TO_NAME:]
+        seconds = self._session.seconds
+        add_outcome(self._report, self._batch.committed(), self._batch.obstacles())
+        self._api.restore(row.record for row in self._batch.settled(nova.INSTANCES))
+        return seconds
 
     def _write(self, choose: _Choice, *, singly: bool) -> None:
         copier = self._copier
@@ -312,7 +390,8 @@ class _Restorer:
             return False
         table, row = self._inserter.evidence
         with self._copier.faithful(connection), self._copier.reading_raw(connection):
-            return self._matcher.by_unique_keys(connection, table, [row])[0].copies > 0
+            found = self._matcher.by_unique_keys(connection, table, [row])
+        return any(it.copies for it in found.values())
 
     def _not_found(
         self,

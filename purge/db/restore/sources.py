@@ -1,10 +1,9 @@
 """Where a restore finds its rows: in an export, or in the shadow tables."""
 
-import collections
 import contextlib
 import itertools
 import pathlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import sqlalchemy as sa
@@ -16,77 +15,104 @@ from purge.db.connection.session import Conflict
 from purge.db.dialects.base import Dialect
 from purge.db.dialects.copying import Record
 from purge.db.export import folder, reading
-from purge.db.export.records import Origin
-from purge.db.restore.matching import Matcher
-from purge.db.restore.staging import PAGE, StagingStore, by_table
+from purge.db.export.index import Index, Trails
+from purge.db.export.records import Origin, Page
+from purge.db.restore.matching import Matcher, spellings
+from purge.db.restore.staging import StagingStore
 from purge.exception import InvalidInput
+from purge.schema.graph import Graph
 from purge.schema.predicates import Condition
 from purge.schema.tables import SHADOW_PREFIX, Columns, Table
 
+_ROWS_IN_MEMORY = 200
+
 
 class Export:
-    def __init__(self, directory: object) -> None:
-        self.path = folder.path_of(directory)
-        self._files = folder.data_files(self.path)
-        #: The sets of columns that rows have, each with its table.
-        self.layouts: set[tuple[str, Columns]] = set()
-        #: The rows of each table that the database no longer has.
-        self.without_table: collections.Counter[str] = collections.Counter()
+    """Stages the rows of an export that are from the database ``here``."""
+
+    def __init__(
+        self,
+        path: pathlib.Path,
+        here: Origin,
+        graph: Graph,
+        control: Control,
+        stage: Callable[[Page, int], None],
+    ) -> None:
+        """``stage`` is given some rows, and the number of their batch."""
+        self.path = path
+        self._files = folder.data_files(path)
+        self._here = here
+        self._graph = graph
+        self._control = control
+        self._stage = stage
         #: Whether a file has no end, or rows that may be ours are passed over.
         self.may_lack_rows = False
         #: Whether the rows are from another kind of database.
         self.is_foreign = False
 
-    def load(
-        self,
-        store: StagingStore,
-        tables: Collection[str],
-        here: Origin,
-        control: Control,
-    ) -> None:
-        """Stage the rows that are from the database ``here``."""
-
-        def on_file(path: pathlib.Path) -> None:
-            control.checkpoint()
-            control.tell("reading", path.name)
-
+    def load_all(self) -> None:
         origins: set[Origin] = set()
         for path in self._files:
-            rows = reading.rows_of(path, lambda _: None, partial(on_file, path))
-            with contextlib.closing(rows):
-                origins.update(batch.origin for batch, _ in itertools.islice(rows, 1))
-        wanted = self._choose(origins, here)
+            pages = reading.pages(path, lambda _: None, partial(self._tell, path))
+            with contextlib.closing(pages):
+                origins.update(it.batch.origin for it in itertools.islice(pages, 1))
+        files = (
+            reading.pages(path, self._unended, partial(self._tell, path))
+            for path in self._files
+        )
+        self._load(itertools.chain.from_iterable(files), self._choose(origins))
 
-        def unended(warning: str) -> None:
-            self.may_lack_rows = True
-            control.warn(warning)
+    def load_family(self, table: str, readings: Sequence[keys.Key]) -> None:
+        """Stage the rows that a key may name, and all that bear on their restore."""
+        trails, sought = Trails(self._graph), []
+        for key in readings:
+            known = (it for it in trails.lookups[table] if key.keys() >= {*it})
+            columns = next(known, tuple(sorted(key)))
+            trails.look_up_by(table, columns)
+            sought.append((columns, spellings(key)))
+        with Index(trails, self._control.checkpoint) as index:
+            for path in self._files:
+                self._tell(path)
+                index.add(path, self._unended)
+            wanted = self._choose({*index.origins})
+            for origin in index.origins:
+                self._note(origin, wanted)
+            for columns, values in sought:
+                index.find(table, columns, values)
+            self._load(index.pages(), wanted)
 
-        number, latest = 0, None
-        for path in self._files:
-            for batch, row in reading.rows_of(path, unended, partial(on_file, path)):
-                if batch is not latest:
-                    number, latest = number + 1, batch
-                    if batch.origin not in wanted:
-                        control.warn(f"the rows from {batch.origin} are passed over")
-                        # It may be this very database, under another host name.
-                        self.may_lack_rows |= batch.origin.database == here.database
-                    elif batch.origin.backend != here.backend:
-                        self.is_foreign = True
-                        control.warn(
-                            f"the rows are from {batch.origin.backend}, and"
-                            f" {here.backend} may round values that it cannot hold"
-                        )
-                if batch.origin not in wanted:
-                    continue
-                if row.table not in tables:
-                    self.without_table[row.table] += 1
-                    continue
-                self.layouts.add((row.table, tuple(row.record)))
-                store.add(row.table, row.record, number, batch.time.timestamp())
-        store.resolve_links()
+    def _load(self, pages: Iterable[Page], wanted: set[Origin]) -> None:
+        number, batch = 0, None
+        for page in pages:
+            if page.batch is not batch:
+                number, batch = number + 1, page.batch
+                self._note(batch.origin, wanted)
+            if page.batch.origin in wanted:
+                self._stage(page, number)
 
-    def _choose(self, origins: set[Origin], here: Origin) -> set[Origin]:
+    def _tell(self, path: pathlib.Path) -> None:
+        self._control.checkpoint()
+        self._control.tell("reading", path.name)
+
+    def _unended(self, warning: str) -> None:
+        self.may_lack_rows = True
+        self._control.warn(warning)
+
+    def _note(self, origin: Origin, wanted: set[Origin]) -> None:
+        if origin not in wanted:
+            self._control.warn(f"the rows from {origin} are passed over")
+            # It may be this very database, under another host name.
+            self.may_lack_rows |= origin.database == self._here.database
+        elif origin.backend != self._here.backend:
+            self.is_foreign = True
+            self._control.warn(
+                f"the rows are from {origin.backend}, and {self._here.backend} may"
+                " round values that it cannot hold"
+            )
+
+    def _choose(self, origins: set[Origin]) -> set[Origin]:
         """Return which of the databases that share the folder this one is."""
+        here = self._here
         for same in (
             lambda it: (it.database, it.server) == (here.database, here.server),
             lambda it: it.database == here.database,
@@ -169,8 +195,7 @@ class ShadowReader:
                 self._take(table.name, where)
         done = 0
         while rows := self._store.page_after(done):
-            for name, found in by_table(rows).items():
-                self._follow(name, [row.record for row in found])
+            self._follow(rows[0].table, [row.record for row in rows])
             done = rows[-1].id
         self._store.resolve_links()
 
@@ -179,7 +204,7 @@ class ShadowReader:
             if link.is_part:
                 self._take_by(link.child, link.columns, records, link.parent_columns)
         for link in self._graph.links_from(name):
-            needy = [it for it in records if not self._store.has_parent(link, it)]
+            needy = self._store.without_parent(link, records)
             # An archived owner is the part's own, whatever row has its id by now.
             if not link.is_part:
                 positions = self._matcher.without_parent(self._connection, link, needy)
@@ -187,7 +212,7 @@ class ShadowReader:
             self._take_by(link.parent, link.parent_columns, needy, link.columns)
 
     def _take_by(
-        self, name: str, columns: Columns, records: Iterable[Record], by: Columns
+        self, name: str, columns: Columns, records: Sequence[Record], by: Columns
     ) -> None:
         shadow = self._shadows.get(name)
         if shadow is not None and shadow.has_columns(columns):
@@ -196,22 +221,23 @@ class ShadowReader:
 
     def _take(self, name: str, where: Condition) -> None:
         shadow, store = self._shadows[name], self._store
-        names, first, count = shadow.sql.c.keys(), store.size, 0
+        names, first, count = tuple(shadow.columns), store.size, 0
         query = self._matcher.select(shadow, names).where(where)
         for hazard in hazards(self._graph, shadow):
             if shadow.hides_rows or self._connection.execute(query.limit(1)).first():
                 raise InvalidInput(
                     f"{shadow.name} is not safe to delete from: {hazard}"
                 )
-        with self._connection.execute(query.execution_options(yield_per=PAGE)) as rows:
-            for row in rows:
-                store.add(name, dict(zip(names, row, strict=True)))
-                count += 1
+        query = query.execution_options(yield_per=_ROWS_IN_MEMORY)
+        with self._connection.execute(query) as result:
+            for rows in result.partitions():
+                store.add(name, [dict(zip(names, it, strict=True)) for it in rows])
+                count += len(rows)
         if count and not shadow.key:
             count -= self._delete(shadow, [where])
         # A key is used if there is one, since a DELETE that scans locks what it passes.
         while shadow.key and (page := store.page_after(first)):
-            records, key = (row.record for row in page), shadow.key
+            records, key = [row.record for row in page], shadow.key
             count -= self._delete(
                 shadow, self._matcher.having(shadow, key, records, key)
             )

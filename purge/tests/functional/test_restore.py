@@ -286,6 +286,45 @@ class TestRestoreWholeExport(keeping.KeepingTestCase):
         self.assertEqual(10, self.restore_all().total)
         self.assertEqual(before, self.contents())
 
+    def test_pacing_bounds_each_transaction_but_splits_no_family(self):
+        for id_ in range(1, 7):
+            self.add_server(id_)
+        before = self.contents()
+        for options, transactions in [
+            ({}, 1),
+            ({"batch_size": 10}, 4),
+            ({"max_transaction_rows": 2}, 6),
+        ]:
+            self.export()
+            self.assertEqual(transactions, self.restore_all(**options).transactions)
+            self.assertEqual(before, self.contents())
+
+    def test_a_sleep_ends_with_the_time_limit(self):
+        for id_ in 1, 2:
+            self.add_server(id_)
+        self.export()
+        pacing = "--batch-size", 5, "--sleep", 3600, "--max-runtime", 3
+
+        report = self.command_json("restore", "--all", "--from", self.folder, *pacing)
+
+        self.assertEqual(
+            ("max_runtime", False), (report["stopped"], report["complete"])
+        )
+        self.assertNotIn(2, self.values("servers"))
+
+    def test_rows_are_inserted_many_at_a_time(self):
+        rows = [{"id": n, "deleted": n, "deleted_at": OLD} for n in range(1, 301)]
+        self.execute(self.metadata.tables["hosts"].insert().values(rows))
+        self.export()
+        statements = []
+        sa.event.listen(
+            self.engine, "before_cursor_execute", lambda *it: statements.append(it[2])
+        )
+
+        self.assertEqual(300, self.restore_all().total)
+
+        self.assertIn(sum(it.startswith("INSERT") for it in statements), range(1, 6))
+
 
 class TestRestoreGuards(keeping.KeepingTestCase):
     backends = ("sqlite",)
@@ -301,6 +340,11 @@ class TestRestoreGuards(keeping.KeepingTestCase):
             code, _, errors = self.command("restore", *arguments)
             self.assertEqual(2, code)
             self.assertIn("--all", errors)
+
+    def test_pacing_is_refused_where_it_would_do_nothing(self):
+        code, _, errors = self.command("restore", "servers", 1, "--sleep", 1)
+        self.assertEqual(2, code)
+        self.assertIn("pacing is only for --all", errors)
 
     def test_databases_that_share_a_folder_do_not_mix(self):
         self.create()

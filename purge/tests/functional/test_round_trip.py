@@ -12,6 +12,8 @@ import testtools
 from oslo_db.sqlalchemy import engines
 
 from purge.db import api
+from purge.db.export import folder as export_folder
+from purge.db.export import reading
 from purge.profiles.definition import Kind
 from purge.testing import databases, rows
 from purge.testing.scenarios import PerBackend
@@ -27,6 +29,9 @@ class TestRoundTrip(PerBackend, testtools.TestCase):
 
     def test_export_then_restore(self):
         self.check_seeds(export_and_restore, shadows=False)
+
+    def test_export_then_restore_each_row(self):
+        self.check_seeds(export_and_restore_each_row, shadows=False)
 
     def check_seeds(self, round_trip, shadows):
         bounds = os.environ.get("PURGE_PROPERTY_SEEDS") or _SEEDS[self.backend]
@@ -113,3 +118,23 @@ def export_and_restore(case, **options):
     assert restored.complete, restored
     assert again.complete and not again.total, again
     return report, restored.total
+
+
+def export_and_restore_each_row(case, **options):
+    tables, restored = rows.read_graph(**options).tables, 0
+    with tempfile.TemporaryDirectory() as folder:
+        report = api.purge_deleted_rows(
+            ADMIN, 30, export=folder, **options, **case.arguments
+        )
+        files = export_folder.data_files(export_folder.path_of(folder))
+        pages = [
+            it for file in files for it in reading.pages(file, print, lambda: None)
+        ]
+        for page in reversed(pages):
+            for record in page.records:
+                if restored == report.total:
+                    break
+                key = {it: record[it] for it in tables[page.table].key or ["colour"]}
+                one = api.restore(ADMIN, page.table, key, export=folder, **options)
+                restored += one.total
+    return report, restored

@@ -23,7 +23,7 @@ def member(*lines):
 
 
 def batch(*ids):
-    return member(BATCH, *(records.row_line("t", ["id"], [id_]) for id_ in ids))
+    return member(BATCH, *(records.row_line("t", {"id": id_}) for id_ in ids))
 
 
 END = member(records.END_LINE)
@@ -38,8 +38,8 @@ class TestReading(testtools.TestCase):
         path = self.folder / "rows.jsonl.gz"
         path.write_bytes(data)
         self.warnings = []
-        rows = reading.rows_of(path, self.warnings.append, lambda: None)
-        return [row.record["id"] for _, row in rows]
+        pages = reading.pages(path, self.warnings.append, lambda: None)
+        return [row["id"] for page in pages for row in page.records]
 
     def assert_damaged(self, data, cause):
         error = self.assertRaises(exception.InvalidInput, self.read, data)
@@ -91,7 +91,7 @@ class TestReading(testtools.TestCase):
             BATCH.replace(b"+00:00", b"").strip(),
         ):
             self.assert_damaged(member(BATCH, line, b"\n"), "line 2")
-        self.assert_damaged(member(records.row_line("t", ["id"], [1])), "no batch")
+        self.assert_damaged(member(records.row_line("t", {"id": 1})), "no batch")
         self.assert_damaged(BATCH, "at byte 0")
 
     def test_a_bomb_is_refused_at_the_limit(self):
@@ -109,7 +109,7 @@ class TestReading(testtools.TestCase):
         self.useFixture(
             fixtures.MonkeyPatch(f"{records.__name__}.LONGEST_LINE", 99_999)
         )
-        text = "x" * (99_999 - len(records.row_line("t", ["id"], [""])))
+        text = "x" * (99_999 - len(records.row_line("t", {"id": ""})))
         self.assertEqual([text], self.read(batch(text)))
         self.assertRaises(records.LineTooLong, batch, text + "x")
 
@@ -123,7 +123,7 @@ class TestReading(testtools.TestCase):
             manifest.write_text(good, encoding)
             self.assertEqual([], folder.data_files(self.folder))
         for text, cause in {
-            good.replace("1", "2"): "version 2.*upgrade",
+            good.replace("1", "3"): "version 3.*upgrade",
             good.replace("1", "true"): "not the manifest",
             good + " " * 2**16: "not the manifest",
             "[" * 60_000: "not the manifest",

@@ -108,9 +108,9 @@ class Copier(abc.ABC):
             return self._raw(value.stored, column)
         return sa.null() if value is None else sa.literal(value, self.bind_type)
 
-    def is_plain(self, value: Value) -> bool:
-        """Tell whether a value can be a statement's parameter without ``bound``."""
-        return not isinstance(value, Raw)
+    def are_plain(self, values: Collection[Value]) -> bool:
+        """Tell whether values can be a statement's parameters without ``bound``."""
+        return Raw not in map(type, values)
 
     @abc.abstractmethod
     def _raw(self, stored: bytes | int, column: Expression) -> Expression: ...
@@ -137,16 +137,21 @@ class Copier(abc.ABC):
         self, connection: sa.Connection, table: Table, records: Sequence[Record]
     ) -> None:
         """Insert rows that have the same columns. The caller must read them back."""
-        statement = self.insert(table, records[0])
         for is_plain, alike in itertools.groupby(
-            records, lambda record: all(map(self.is_plain, record.values()))
+            records, lambda record: self.are_plain(record.values())
         ):
             if is_plain:
-                connection.execute(statement, list(alike))
+                self._insert_plain(connection, table, list(alike))
                 continue
+            statement = self._taking_raw(self.insert(table, records[0]))
             for record in alike:
-                values = self._bound_record(table, record)
-                connection.execute(self._taking_raw(statement).values(values))
+                connection.execute(statement.values(self._bound_record(table, record)))
+
+    def _insert_plain(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> None:
+        # The driver, or else SQLAlchemy, joins the rows into one statement.
+        connection.execute(self.insert(table, records[0]), records)
 
     def _taking_raw(self, statement: sa.Insert) -> sa.Insert:
         return statement

@@ -1,6 +1,8 @@
 """Copying rows on MySQL and MariaDB."""
 
 import contextlib
+import itertools
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 
 import sqlalchemy as sa
@@ -41,6 +43,8 @@ _BAD_DATA_STATES = ("22", "23", "45")
 _DISK_FULL = (1021, 1114)
 #: The room in an INSERT for all but its strings.
 _STATEMENT_BYTES = 2048
+#: The room for a number, or for a string's quotes.
+_VALUE_BYTES = 32
 
 _TEXT_COLUMNS = sa.text(
     "SELECT table_name, column_name, character_set_name, collation_name"
@@ -154,13 +158,34 @@ class MySQLCopier(Copier):
         self, connection: sa.Connection, table: Table, records: Sequence[Record]
     ) -> None:
         # The server answers too long a statement by hanging up, as if it had failed.
-        for record in records:
-            texts = [it for it in record.values() if isinstance(it, str | bytes)]
-            if 4 * sum(map(len, texts)) + _STATEMENT_BYTES > self._packet and (
-                _sent_size(connection, texts) + _STATEMENT_BYTES > self._packet
-            ):
+        values = [*itertools.chain.from_iterable(it.values() for it in records)]
+        most = 4 * sum(map(operator.length_hint, values)) + _VALUE_BYTES * len(values)
+        if most + _STATEMENT_BYTES > self._packet:
+            if middle := len(records) // 2:
+                self.insert_rows(connection, table, records[:middle])
+                self.insert_rows(connection, table, records[middle:])
+                return
+            texts = [it for it in values if isinstance(it, str | bytes)]
+            if _sent_size(connection, texts) + _STATEMENT_BYTES > self._packet:
                 raise OverflowError("it is longer than the server's max_allowed_packet")
         super().insert_rows(connection, table, records)
+
+    def _insert_plain(
+        self, connection: sa.Connection, table: Table, records: Sequence[Record]
+    ) -> None:
+        # Spelling values is most of the work, so columns of only NULL are left out.
+        given = {name: [it[name] for it in records] for name in records[0]}
+        columns = {
+            name: values
+            for name, values in given.items()
+            if values.count(None) < len(values) or not _starts_null(table, name)
+        } or given
+        quote = connection.dialect.identifier_preparer.quote
+        names, places = ", ".join(map(quote, columns)), ", ".join(["%s"] * len(columns))
+        connection.exec_driver_sql(
+            f"INSERT INTO {quote(table.bare_name)} ({names}) VALUES ({places})",
+            list(zip(*columns.values(), strict=True)),
+        )
 
     def _taking_raw(self, statement: sa.Insert) -> sa.Insert:
         # Strict mode refuses an ENUM's error value.
@@ -188,6 +213,10 @@ class MySQLCopier(Copier):
         with _setting(connection, {"foreign_key_checks": 0}, {"foreign_key_checks": 1}):
             for table, record in rows:
                 self.insert_rows(connection, table, [record])
+
+
+def _starts_null(table: Table, name: str) -> bool:
+    return table.columns[name].nullable and not table.columns[name].has_default
 
 
 def _code(error: BaseException) -> object:

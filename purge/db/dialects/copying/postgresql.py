@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -130,14 +130,16 @@ class PostgreSQLCopier(Copier):
                 encoded = sa.case((has_gap, raw), else_=encoded)
         return sa.type_coerce(encoded, Encoded()).label(None)
 
-    def is_plain(self, value: Value) -> bool:
+    def are_plain(self, values: Collection[Value]) -> bool:
         # With this encoding, a driver sends nothing but ASCII.
-        if self._client == self._server == "SQL_ASCII" and isinstance(value, str):
-            return value.isascii()
-        return super().is_plain(value)
+        if self._client == self._server == "SQL_ASCII" and not all(
+            it.isascii() for it in values if isinstance(it, str)
+        ):
+            return False
+        return super().are_plain(values)
 
     def bound(self, value: Value, column: Expression) -> Expression:
-        if isinstance(value, str) and not self.is_plain(value):
+        if isinstance(value, str) and not self.are_plain([value]):
             value = Raw(value.encode())
         return super().bound(value, column)
 

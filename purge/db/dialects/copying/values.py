@@ -4,7 +4,7 @@ import dataclasses
 import decimal
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import sqlalchemy as sa
@@ -61,6 +61,29 @@ def _decoded(data: bytes | None) -> Value:
         if data.startswith(NUMBER_MARK):
             return Raw(int(data[1:]))
         return Raw(data.removeprefix(BYTES_MARK))
+
+
+def key_texts(
+    records: Sequence[Record], columns: Sequence[str], caseless: Collection[str]
+) -> list[str | None]:
+    """Return for each record text that is equal where its key is; None for a NULL.
+
+    :param caseless: The columns that ignore case and trailing spaces.
+    """
+    words = []
+    for name in columns:
+        values = [record.get(name) for record in records]
+        texts = [
+            None if it is None else str(int(it) if type(it) is bool else it)
+            for it in values
+        ]
+        if name in caseless:
+            texts = [it and it.rstrip(" ").casefold() for it in texts]
+        words.append(texts)
+    if len(words) == 1:
+        return words[0]
+    rows = zip(*words, strict=True) if words else [(None,)] * len(records)
+    return [None if None in row else "\0".join(row) for row in rows]
 
 
 def is_same(given: Value, found: Value, type_: sa.types.TypeEngine[Any]) -> bool:

@@ -89,6 +89,24 @@ class TestApiOrphans(OrphansTestCase):
         self.expect(0, f"{api} db purge 0")
         self.assertEqual(before, self.api.dump())
 
+    def test_a_restore_of_the_cell_puts_them_back_too(self):
+        self.cells[1].add("instance_system_metadata", instance_uuid="gone", deleted=0)
+        before = self.api.dump(), self.cells[1].dump()
+        restore = COUNT.replace("orphans", "restore --all --format json --from")
+
+        for folder, option in ("/var/one", ""), ("/var/all", "--all-cells"):
+            self.expect(0, f"{REMOVE} --export {folder} {option}")
+            self.assert_api_has()
+            report = json.loads(self.expect(0, f"{restore} {folder}").out)
+            self.assertEqual((1, True), (report["total"], report["complete"]))
+            self.assertEqual(1, report["api_tables"]["request_specs"]["restored"])
+            self.assertEqual(before, (self.api.dump(), self.cells[1].dump()))
+
+        self.configure("/etc/nova/nova.conf", self.cells[1].url)
+        report = json.loads(self.expect(0, f"{restore} /var/one").out)
+        self.assertFalse(report["complete"])
+        self.assertIn("no API database is named", report["warnings"][-1])
+
     def test_an_instance_that_appears_before_the_commit_keeps_its_rows(self):
         self.add("late", 1)
         waiting = ["late"]

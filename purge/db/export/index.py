@@ -1,0 +1,297 @@
+"""The index beside a data file, which tells where a family's rows are.
+
+It has a hash of each row's key, and of each of its links. So a family can be traced in
+the index alone. Equal hashes of other values merely add rows, which a restore ignores.
+An index counts only if it is whole and has the checksum of its data file.
+"""
+
+import base64
+import collections
+import contextlib
+import functools
+import gzip
+import itertools
+import json
+import os
+import pathlib
+import shutil
+import struct
+import tempfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import BinaryIO
+
+from purge.db import nova, tempstore
+from purge.db.dialects.copying import Record, key_texts
+from purge.db.export import folder, reading, records
+from purge.db.export.records import Batch, Origin, Page
+from purge.db.nova.cells import INSTANCE_TABLES
+from purge.schema.graph import Graph
+from purge.schema.tables import Columns
+
+#: For each table, the sets of columns by which its rows can be looked up.
+Lookups = Mapping[str, Sequence[Columns]]
+#: A table and some of its columns.
+Side = tuple[str, Columns]
+
+_VERSION = 1
+_SUFFIX = ".index"
+_LEVEL = 1
+_CHUNK = 2**20
+_UUID = ("uuid",)
+#: The hash of values of which one is NULL. Every other hash is odd.
+_NULL = 0
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, struct.error)
+
+
+class Trails:
+    """Says which rows a restore must see, once it sees a row of some table."""
+
+    def __init__(self, graph: Graph) -> None:
+        #: For each table, its columns and the side that has the same values.
+        self.leads: dict[str, list[tuple[Columns, Side]]] = {
+            # Another row with the same key may be a later copy, or take its place.
+            name: [(table.key, (name, table.key))] if table.key else []
+            for name, table in graph.tables.items()
+        }
+        self.lookups = collections.defaultdict[str, list[Columns]](list)
+        for name, table in graph.tables.items():
+            self.look_up_by(name, table.key)
+            if table.is_unique(_UUID):
+                self.look_up_by(name, _UUID)
+        for link in graph.links:
+            child = link.child, link.columns
+            self._join(child, (link.parent, link.parent_columns), link.is_part)
+        if nova.INSTANCES in graph.tables:
+            for name in (records.API + it for it in INSTANCE_TABLES):
+                self._join((name, ("instance_uuid",)), (nova.INSTANCES, _UUID))
+
+    def look_up_by(self, table: str, columns: Columns) -> None:
+        if columns and columns not in self.lookups[table]:
+            self.lookups[table].append(columns)
+
+    def _join(self, child: Side, parent: Side, is_part: bool = True) -> None:
+        self.look_up_by(*child)
+        self.look_up_by(*parent)
+        self.leads.setdefault(child[0], []).append((child[1], parent))
+        if is_part:
+            self.leads[parent[0]].append((parent[1], child))
+
+
+def entry(page: Page, lookups: Lookups) -> bytes:
+    """Return the line of an index for some rows."""
+    hashes = {}
+    for columns in lookups.get(page.table, ()):
+        packed = struct.pack(f"<{len(page.records)}I", *_hashes(page.records, columns))
+        hashes[json.dumps(columns)] = base64.b64encode(packed).decode()
+    return json.dumps([page.member, page.line, page.table, hashes]).encode() + b"\n"
+
+
+class IndexWriter:
+    """Writes the index of a data file as that grows. It gives up, and never fails."""
+
+    def __init__(self, data: pathlib.Path) -> None:
+        self._path = _path_of(data)
+        self._files = contextlib.ExitStack()
+        self._stream: gzip.GzipFile | None = None
+        with contextlib.suppress(OSError):
+            file = self._files.enter_context(_created(self._path))
+            self._stream = self._files.enter_context(_compressing(file))
+
+    def write(self, lines: Iterable[bytes]) -> None:
+        try:
+            if self._stream is not None:
+                self._stream.writelines(lines)
+        except OSError:
+            self._stream = None
+
+    def close(self, checksum: tuple[int, int] | None) -> None:
+        """Keep the index if the data file has ended with this size and CRC."""
+        if checksum is not None:
+            self.write([_last_line(checksum, ended=True)])
+        with contextlib.suppress(OSError):
+            self._files.close()
+            if checksum is not None and self._stream is not None:
+                return
+        with contextlib.suppress(OSError):
+            self._path.unlink()
+
+
+class Index(tempstore.TempStore):
+    """The indexes of an export's files, and the rows that were found in them."""
+
+    _TABLES = """
+    CREATE TABLE page (
+        id INTEGER PRIMARY KEY, file INT, member INT, line INT, tbl TEXT, batch INT
+    );
+    CREATE TABLE batch (id INTEGER PRIMARY KEY, line BLOB);
+    CREATE TABLE hashes (page INT, tbl TEXT, columns TEXT, packed BLOB);
+    CREATE UNIQUE INDEX by_columns ON hashes (tbl, columns, page);
+    CREATE TABLE found (page INT, row INT, PRIMARY KEY (page, row)) WITHOUT ROWID;
+    """
+
+    def __init__(self, trails: Trails, checkpoint: Callable[[], None]) -> None:
+        super().__init__()
+        self._trails = trails
+        self._checkpoint = checkpoint
+        self._files: list[pathlib.Path] = []
+        self.origins: dict[Origin, None] = {}
+
+    def add(self, data: pathlib.Path, warn: Callable[[str], None]) -> None:
+        """Read a data file's index. One that will not do is rebuilt from the file."""
+        self._files.append(data)
+        checksum, path = self._checksum(data), _path_of(data)
+        try:
+            if not path.is_file():
+                raise FileNotFoundError(path)
+            with path.open("rb") as file:
+                ended = self._load(file, checksum)
+        except _DAMAGE:
+            ended = self._rebuild(data, checksum)
+        if not ended:
+            warn(reading.unended(data))
+
+    def find(self, table: str, columns: Columns, keys: Sequence[Record]) -> None:
+        """Find the rows with these values, and all that their trails lead to."""
+        sought = {(table, columns): set(_hashes(keys, columns))}
+        while sought:
+            self._checkpoint()
+            (table, columns), wanted = sought.popitem()
+            for page, hashes in self._read_hashes(table, columns):
+                if wanted.isdisjoint(hashes):
+                    continue
+                matches = (row for row, it in enumerate(hashes) if it in wanted)
+                rows = [row for row in matches if self._is_new(page, row)]
+                for ours, side in self._trails.leads[table] if rows else ():
+                    ((_, values),) = self._read_hashes(table, ours, page)
+                    if more := {values[row] for row in rows} - {_NULL}:
+                        sought.setdefault(side, set()).update(more)
+
+    def pages(self) -> Iterator[Page]:
+        """Read the rows that were found from the data files, in their order there."""
+        batch_at = functools.lru_cache(1)(self._batch)
+        found = self._db.execute(
+            "SELECT file, member, line + row, batch FROM found"
+            " CROSS JOIN page ON id = page ORDER BY page, row"
+        )
+        for (file, member), rows in itertools.groupby(found, lambda it: it[:2]):
+            batches = {line: batch for _, _, line, batch in rows}
+            path = self._files[file]
+            for line, row in reading.rows_at(path, member, batches, self._checkpoint):
+                yield Page(
+                    batch_at(batches[line]), row.table, [row.record], member, line
+                )
+
+    def _batch(self, id_: int) -> Batch:
+        query = "SELECT line FROM batch WHERE id = ?"
+        found = records.parse(self._db.execute(query, [id_]).fetchone()[0])
+        if not isinstance(found, Batch):
+            raise ValueError("it is no batch")
+        return found
+
+    def _is_new(self, page: int, row: int) -> bool:
+        insert = "INSERT OR IGNORE INTO found VALUES (?, ?)"
+        return bool(self._db.execute(insert, [page, row]).rowcount)
+
+    def _read_hashes(
+        self, table: str, columns: Columns, page: int | None = None
+    ) -> Iterator[tuple[int, Sequence[int]]]:
+        query = "SELECT page, packed FROM hashes WHERE tbl = ? AND columns = ?"
+        query += "" if page is None else f" AND page = {page}"
+        for id_, packed in self._db.execute(query, [table, json.dumps(columns)]):
+            yield id_, struct.unpack(f"<{len(packed) // 4}I", packed)
+
+    def _checksum(self, data: pathlib.Path) -> tuple[int, int]:
+        crc = 0
+        with reading.opened(data) as file:
+            while chunk := file.read(_CHUNK):
+                self._checkpoint()
+                crc = zlib.crc32(chunk, crc)
+            return file.tell(), crc
+
+    def _load(self, file: BinaryIO, checksum: tuple[int, int]) -> bool:
+        """Take in an index, or raise. Return whether its data file has an end."""
+        line, batch, origins = b"", 0, dict[Origin, None]()
+        with gzip.open(file) as stream:
+            while more := stream.readline(records.LONGEST_LINE):
+                if (line := more).startswith(b'{"batch"'):
+                    self._checkpoint()
+                    insert = "INSERT INTO batch VALUES (NULL, ?)"
+                    batch = self._db.execute(insert, [line]).lastrowid or 0
+                    origins[self._batch(batch).origin] = None
+                elif line.startswith(b"[") and batch:
+                    self._add_page(batch, *json.loads(line))
+        if line not in (_last_line(checksum, ended=it) for it in (True, False)):
+            raise ValueError("it is the index of another file")
+        self.origins |= origins
+        return line == _last_line(checksum, ended=True)
+
+    def _add_page(
+        self, batch: int, member: int, line: int, table: str, hashes: dict[str, str]
+    ) -> None:
+        page = self._db.execute(
+            "INSERT INTO page VALUES (NULL, ?, ?, ?, ?, ?)",
+            [len(self._files) - 1, int(member), int(line), str(table), batch],
+        ).lastrowid
+        # An index that was made under another profile may lack some of these.
+        for columns in map(json.dumps, self._trails.lookups.get(table, ())):
+            row = page, table, columns, base64.b64decode(hashes[columns])
+            self._db.execute("INSERT INTO hashes VALUES (?, ?, ?, ?)", row)
+
+    def _rebuild(self, data: pathlib.Path, checksum: tuple[int, int]) -> bool:
+        pages, number = "FROM page WHERE file = ?", [len(self._files) - 1]
+        self._db.execute(
+            f"DELETE FROM hashes WHERE page IN (SELECT id {pages})", number
+        )
+        self._db.execute(f"DELETE {pages}", number)
+        warnings: list[str] = []
+        try:
+            with tempfile.TemporaryFile() as file:
+                with _compressing(file) as stream:
+                    batch = None
+                    for page in reading.pages(data, warnings.append, self._checkpoint):
+                        if page.batch is not batch:
+                            stream.write(records.batch_line(batch := page.batch))
+                        stream.write(entry(page, self._trails.lookups))
+                    stream.write(_last_line(checksum, ended=not warnings))
+                _keep(file, _path_of(data))
+                file.seek(0)
+                return self._load(file, checksum)
+        except OSError as error:
+            raise tempstore.failure(error) from error
+
+
+def _hashes(rows: Sequence[Record], columns: Columns) -> list[int]:
+    # No database is looser than this in what it takes to be equal.
+    texts = key_texts(rows, columns, caseless=columns)
+    return [
+        _NULL if text is None else zlib.crc32(text.encode("utf-8", "replace")) | 1
+        for text in texts
+    ]
+
+
+def _last_line(checksum: tuple[int, int], *, ended: bool) -> bytes:
+    size, crc = checksum
+    fields = {"index": _VERSION, "size": size, "crc32": crc, "end": ended}
+    return json.dumps(fields).encode() + b"\n"
+
+
+def _path_of(data: pathlib.Path) -> pathlib.Path:
+    return data.with_name(data.name.removesuffix(folder.SUFFIX) + _SUFFIX)
+
+
+def _created(path: pathlib.Path) -> BinaryIO:
+    return open(path, "xb", opener=lambda it, flags: os.open(it, flags, 0o600))
+
+
+def _compressing(file: BinaryIO) -> gzip.GzipFile:
+    return gzip.GzipFile("", "wb", _LEVEL, file, mtime=0)
+
+
+def _keep(index: BinaryIO, path: pathlib.Path) -> None:
+    """Save a rebuilt index for the next restore, if the folder can be written."""
+    index.seek(0)
+    with contextlib.suppress(OSError):
+        path.unlink(missing_ok=True)
+        with _created(path) as file:
+            shutil.copyfileobj(index, file)
