@@ -234,7 +234,7 @@ def stale_rules(graph: Graph) -> Iterator[Finding]:
         if fault and not profile.spans_releases:
             message = f"{setting} has a rule for {rule}, but {fault}"
             yield Finding(Rule.STALE_SETTING, rule.table, message, _REMOVE)
-        elif table and profile.exemption(rule.table) is not None:
+        elif table and rule.table not in (*graph.listed, *graph.unlisted):
             message = f"{setting} has a rule for {rule}, but its table is exempt"
             remedy = "move the table to PURGE_TABLE_LIST, or remove the rule"
             yield Finding(Rule.STALE_SETTING, rule.table, message, remedy)

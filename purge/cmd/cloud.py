@@ -273,7 +273,7 @@ def _purge_service(
     args: argparse.Namespace,
     deadline: float,
 ) -> None:
-    from purge.db import jobs
+    from purge.db import jobs, space
 
     def purge(target: Target, listener: progress.Listener) -> Report:
         left = min(pacing.max_runtime or math.inf, deadline - time.monotonic())
@@ -284,7 +284,9 @@ def _purge_service(
             on_progress=listener,
             pacing=dataclasses.replace(pacing, max_runtime=max(left, _AN_INSTANT)),
         )
-        return jobs.delete_rows(running.admin(), own, cloud=target.cloud)
+        report = jobs.delete_rows(running.admin(), own, cloud=target.cloud)
+        report.reclaimable_bytes = space.freed_by(report, target.engine)
+        return report
 
     readable = [it for it in service.folders if not it.error]
     sources = [source for it in reversed(readable) for source in it.sources]

@@ -95,6 +95,8 @@ def run(
     """Return each database's report. One that failed midway has its error too."""
     pacing = pacing or options.pacing(args, configuration)
 
+    from purge.db import space
+
     with progress.shown_side_by_side() as listener:
 
         def work(target: Target) -> Report:
@@ -108,6 +110,7 @@ def run(
                 "pacing": pacing,
             }
             report = job(admin(), target, keywords)
+            report.reclaimable_bytes = space.freed_by(report, target.engine)
             if report.stopped:
                 LOG.warning("%s%s", label, summary.ending(report))
             return report

@@ -8,6 +8,7 @@ from typing import Any
 
 from purge.db import arguments, jobs, nova, opening
 from purge.db.archive import purging
+from purge.db.compaction import compact
 from purge.db.diagnostics.explain import explain
 from purge.db.diagnostics.status import status
 from purge.db.indexes import create_indexes, drop_indexes, missing_indexes
@@ -25,6 +26,7 @@ from purge.report import Progress, Report
 
 __all__ = [
     "archive_deleted_rows",
+    "compact",
     "create_indexes",
     "drop_indexes",
     "explain",

@@ -168,6 +168,11 @@ class TablePolicy:
         return self.rules == (plain,)
 
     @property
+    def is_datable(self) -> bool:
+        """Whether a repair can give a date to the undated rows."""
+        return self.is_writable and bool(self.dates) and not self.table.update_hazards
+
+    @property
     def reads_other_rows(self) -> bool:
         """Whether another row can keep one of these, without referring to it."""
         return bool(self.keep_rules) or any(it.keep_newest_of for it in self.rules)

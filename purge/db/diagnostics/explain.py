@@ -318,11 +318,10 @@ def _why_it_stays(
         verb = "was deleted" if policy.stands_alone else "is dated"
         return f"it {verb} after the cutoff", remedy
     if row.state == "undated":
-        return (
-            "it is flagged, but has no date",
-            f"Set {policy.date_column} on the undated row of {table}, so that it has"
-            " an age.",
-        )
+        remedy = f"Set {policy.date_column} on the undated row of {table}"
+        if policy.is_datable:
+            remedy = "Run 'purge-manage db repair --date-undated'"
+        return "it is flagged, but has no date", f"{remedy}, so that it has an age."
     if row.state == "kept" and policy.stands_alone:
         rules = " or ".join(
             f"{column} is {' or '.join(map(str, values))}"

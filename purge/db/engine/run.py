@@ -124,7 +124,10 @@ class Run:
         self.scope = Scope.of(plan, self.dialect, self.request.cutoff)
         self.report.profile = graph.profile.name
         self.report.trim = selection.history
-        self.report.tables = {name: TableReport() for name in graph.listed}
+        self.report.tables = {
+            name: TableReport(datable=plan.policies[name].is_datable)
+            for name in graph.listed
+        }
         for name in self.report.tables.keys() - plan.purgeable - graph.unsafe.keys():
             self.report.tables[name].skipped = graph.profile.on_request[name]
         return self.scope

@@ -41,9 +41,12 @@ SIGNATURES = {
         restore_export(context, export, *, {RUN})
         status(context, age_in_days=30, *, {DB}, on_progress=None)
         explain(context, table, key, age_in_days=30, *, {DB})
-        repair(context, age_in_days=30, *, {PACED_RUN})
+        repair(context, age_in_days=30, *, {PACED_RUN}, date_undated=False)
         orphans(context, age_in_days=30, *, {RUN}, {PACING}, remove=False, export=None,
             api_engine=None, cell_engines=None)
+        compact(context, *, engine=None, tables=None, blocking=False, dry_run=False,
+            should_stop=None, on_progress=None, max_runtime=None, replicas=(),
+            max_lag=None, max_load=50, max_pause=3600)
         soft_delete({OWNER}) undelete({OWNER}) read_parts({OWNER}, part)
         missing_indexes(context, *, {DB}, shadows=False)
         create_indexes(context, *, {DB}, shadows=False, should_stop=None, on_done=None)
@@ -71,9 +74,9 @@ SIGNATURES = {
 }
 RUN_KEYS = "profile complete stopped warnings transactions paused_seconds seconds total"
 REPORT = f"""{RUN_KEYS} cutoff dry_run archive export upper_bound unfinished tables
-    api_tables longest_transaction_seconds"""
+    api_tables longest_transaction_seconds reclaimable_bytes"""
 TABLE_REPORT = """purged held held_by repairable undated kept reparented busy busy_keys
-    unarchived clashes clash_keys limited skipped seconds"""
+    unarchived clashes clash_keys limited skipped seconds datable"""
 FINDING = "rule table parent columns severity message remedy"
 #: The attributes and the base classes of each class in ``purge``.
 CLASSES = {
@@ -96,13 +99,13 @@ CLASSES = {
         test_children_come_before_parents test_other_rules_hold
         test_purge_removes_the_right_rows test_purge_works_at_every_revision""",
 }
-STATUS = "cutoff profile warnings seconds tables totals"
+STATUS = "cutoff profile warnings seconds tables totals reclaimable_bytes"
 COUNTS = """rows live recent expired kept undated unflagged purgeable held held_by
-    repairable size_bytes oldest_deletion backlog skipped"""
+    repairable size_bytes oldest_deletion backlog skipped reclaimable_bytes datable"""
 EXPLANATION = "cutoff profile goes partial remedies row"
 CAUSE = "table key state deleted_at role link kind skipped reason remedy causes more"
 REPAIR, RESTORE = f"{RUN_KEYS} cutoff dry_run", f"{RUN_KEYS} source obstacles"
-REPAIRED = "flagged clashes clash_keys busy busy_keys"
+REPAIRED = "flagged dated clashes clash_keys busy busy_keys"
 RESTORED = "restored present left"
 INDEX = "name table columns links half_built statements"
 CHECK = "profile findings accepted corrected_list first_profile"
@@ -116,6 +119,7 @@ RESULTS = [
     ("repair", "repair", {"": REPAIR, "tables b": REPAIRED}),
     ("restore a 1 --from export", "restore", {"": RESTORE, "tables a": RESTORED}),
     ("orphans", "orphans", {"": REPAIR, "tables b": "found removed held held_by busy"}),
+    ("compact", "compact", {"": "total dry_run complete stopped warnings tables"}),
     ("index", None, {"": "state complete indexes", "indexes 0": INDEX}),
     ("check", None, {"": CHECK, "findings 0": FINDING}),
 ]
@@ -137,7 +141,9 @@ COMMANDS = {
     "db restore": f"table key --from --all {FORMAT}",
     "db status": f"age_in_days=30 {FORMAT}|prometheus --all-cells",
     "db explain": f"table key --age=30 {FORMAT}",
-    "db repair": f"age_in_days=30 {PACED}",
+    "db repair": f"age_in_days=30 {PACED} --date-undated",
+    "db compact": f"""--table --dry-run --blocking {FORMAT} --max-runtime --max-lag
+        --max-load --max-pause --replica""",
     "db orphans": f"""age_in_days=30 --export --all-cells
         {PACED.replace("--dry-run", "--remove=True")}""",
     "db check": f"{FORMAT}|mermaid|profile",
