@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. Later releases may add to it, and take nothing away."""
+"""What the releases have promised. Later ones may add to it, and take nothing away."""
 
 import argparse
 import contextlib
@@ -28,7 +28,7 @@ DB, AGE = "engine=None, profile=None", "context, age_in_days, max_rows=None, *"
 RUN = f"{DB}, should_stop=None, on_progress=None"
 PACED_RUN = f"{RUN}, {PACING}, dry_run=False"
 PURGE = f"""{AGE}, {PACED_RUN}, tables=None, where=None, export=None, api_engine=None,
-    cell_id=None"""
+    cell_id=None, before=None, on_deleted=None"""
 OWNER = "transaction, owner, key=None, *, profile=None"
 CENTRAL = f"""purge_domain(self, context, id)
     purge_domains(self, context, criterion, limit=None)
@@ -36,7 +36,10 @@ CENTRAL = f"""purge_domain(self, context, id)
 #: A default of ``...`` stands for one that is not public.
 SIGNATURES = {
     "purge.db.api": f"""purge_deleted_rows({PURGE}, archive=False)
-        archive_deleted_rows({PURGE}) purge_shadow_rows({AGE}, {PACED_RUN})
+        archive_deleted_rows({PURGE}, task_log=False)
+        purge_shadow_rows({AGE}, {PACED_RUN}, before=None)
+        trim_history({AGE}, {PACED_RUN}, tables=None, where=None, export=None,
+            before=None)
         restore(context, table, key, *, export=None, {RUN})
         restore_export(context, export, *, {RUN})
         status(context, age_in_days=30, *, {DB}, on_progress=None)
@@ -55,7 +58,9 @@ SIGNATURES = {
         create_missing_indexes(profile=None)""",
     "purge.metrics": "render(metrics)",
     "purge.profiles": """holds(child, parent) reparent(child, parent)
-        part(child, owner, *, never_flagged=False)""",
+        part(child, owner, *, never_flagged=False) shared(child, parent)
+        expires(date, *, flag=None, where=None, live_date=None, only_with_owner=False)
+        history(date, *, where=None, keep_newest_of=None)""",
     "purge.checker": """read_graph(engine, profile=None) check(graph)
         corrected_list(graph) first_profile(schema) mermaid(graph, findings)""",
     "purge.testing": """RowFactory(engine, profile=None, *, age_in_days=30,
@@ -73,7 +78,7 @@ SIGNATURES = {
         Task.check(self, context, storage) Task.seconds_until_allowed(self)""",
 }
 RUN_KEYS = "profile complete stopped warnings transactions paused_seconds seconds total"
-REPORT = f"""{RUN_KEYS} cutoff dry_run archive export upper_bound unfinished tables
+REPORT = f"""{RUN_KEYS} cutoff dry_run archive trim export upper_bound unfinished tables
     api_tables longest_transaction_seconds reclaimable_bytes"""
 TABLE_REPORT = """purged held held_by repairable undated kept reparented busy busy_keys
     unarchived clashes clash_keys limited skipped seconds datable"""
@@ -95,13 +100,15 @@ CLASSES = {
     "service.tasks.Task": "section options divisible other_spellings",
     "service.tasks.Cycle": "context central share should_stop",
     "testing.PurgeChecksMixin": """profile alembic_config db_sync backends engine rows
-        every_revision fail_on_warnings row_overrides test_list_covers_every_table
+        every_revision fail_on_warnings row_overrides postgresql_schema
+        test_list_covers_every_table
         test_children_come_before_parents test_other_rules_hold
         test_purge_removes_the_right_rows test_purge_works_at_every_revision""",
 }
 STATUS = "cutoff profile warnings seconds tables totals reclaimable_bytes"
 COUNTS = """rows live recent expired kept undated unflagged purgeable held held_by
-    repairable size_bytes oldest_deletion backlog skipped reclaimable_bytes datable"""
+    repairable size_bytes oldest_deletion backlog skipped reclaimable_bytes datable
+    history orphans_seen"""
 EXPLANATION = "cutoff profile goes partial remedies row"
 CAUSE = "table key state deleted_at role link kind skipped reason remedy causes more"
 REPAIR, RESTORE = f"{RUN_KEYS} cutoff dry_run", f"{RUN_KEYS} source obstacles"
@@ -134,10 +141,16 @@ OSLO = f"""{GLOBAL} -d --nodebug --log-file --logfile --log-dir --logdir --use-s
     --log_config --log-date-format --syslog-log-facility --state_path"""
 #: After "=" come the default, and any other choices.
 COMMANDS = {
-    **dict.fromkeys(["", "purge-service"], f"{GLOBAL} --version"),
+    "": f"{GLOBAL} --version --schema",
+    "purge-service": f"{GLOBAL} --version",
     "demo": "",
-    **dict.fromkeys(["db purge", "db archive"], f"{DELETING} --table --where --export"),
+    **dict.fromkeys(
+        ["db purge", "db archive", "db trim"], f"{DELETING} --table --where --export"
+    ),
     "db purge-shadow": DELETING,
+    "cloud status": f"""age_in_days=30 --etc=/etc --age --only --skip
+        {FORMAT}|prometheus""",
+    "cloud purge": f"age_in_days --etc=/etc --age --only --skip --max-rows {PACED}",
     "db restore": f"table key --from --all {FORMAT}",
     "db status": f"age_in_days=30 {FORMAT}|prometheus --all-cells",
     "db explain": f"table key --age=30 {FORMAT}",
@@ -171,17 +184,20 @@ EXIT_CODES = {
     "nova --config-file empty.conf db archive_deleted_rows --max_rows -1": 2,
 }
 PROFILE_SETTINGS = """PURGE_TABLE_LIST EXEMPT_TABLES LINKS WHOLE_TABLES KEEP_ROWS
-    ON_REQUEST_TABLES SIGNATURES SPANS_RELEASES ACCEPTED_WARNINGS"""
+    ON_REQUEST_TABLES SIGNATURES SPANS_RELEASES ACCEPTED_WARNINGS EXPIRY_RULES
+    HISTORY_RULES"""
 ERROR_RULES = """unlisted-table unknown-table duplicate-table order cycle whole-cycle
     stale-link stale-exemption stale-setting unusable-link unreadable-flag
     shadow-mismatch"""
-WARNING_RULES = "unindexed-key cascade-to-live permanent-hold missing-link undated-flag"
+WARNING_RULES = """unindexed-key cascade-to-live permanent-hold missing-link
+    undated-flag never-purged other-schema"""
 ENTRY_POINTS = {
     "console_scripts": "purge-manage purge-service",
     "oslo.config.opts": "purge.service",
     "oslo.policy.policies": "purge.service",
     "purge.tasks": "database_purge domain_purge",
-    "purge.profiles": "cinder designate example glance manila nova",
+    "purge.profiles": """aodh barbican cinder designate example glance heat keystone
+        manila masakari mistral nova octavia tacker trove watcher""",
     "pytest11": "purge",
 }
 
