@@ -26,6 +26,7 @@ DatabaseCleanup().cleanup_load_balancers()
 
 _EXPIRATION_POLICY = """
 import sys
+import mistral.cmd
 from mistral import config
 config.parse_args(sys.argv[1:])
 from mistral.services.expiration_policy import run_execution_expiration_policy

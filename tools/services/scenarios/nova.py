@@ -1,12 +1,13 @@
 """Nova's deletions, in one cell."""
 
+import datetime
 import itertools
 from typing import Any
 
 from nova import context, objects
 from nova.db.main import api as db
 
-from tools.services.scenarios import new_id, scenario, to_be_purged
+from tools.services.scenarios import new_id, scenario, to_be_purged, to_be_trimmed
 
 objects.register_all()
 
@@ -16,7 +17,7 @@ HELD = {"compute_nodes": 2}
 _PAIRS = {"colour": "blue"}
 _NUMBERS = itertools.count()
 _OF_AN_INSTANCE = (
-    "actions_get block_device_mapping_get_all_by_instance instance_info_cache_get"
+    "block_device_mapping_get_all_by_instance instance_info_cache_get"
     " instance_extra_get_by_instance_uuid instance_metadata_get"
     " instance_system_metadata_get instance_tag_get_by_instance_uuid"
     " virtual_interface_get_by_instance share_mapping_get_by_instance_uuid"
@@ -29,11 +30,12 @@ def read() -> dict[str, Any]:
     uuids = [instance["uuid"] for instance in found["instance"]]
     for name in _OF_AN_INSTANCE.split():
         found[name] = [getattr(db, name)(ADMIN, uuid) for uuid in uuids]
+    found["newest actions"] = [db.actions_get(ADMIN, it, limit=1) for it in uuids]
     found["events"] = [
         db.action_events_get(ADMIN, action.id)
-        for action in itertools.chain(*found["actions_get"])
+        for action in itertools.chain(*found["newest actions"])
     ]
-    found["faults"] = db.instance_fault_get_by_instance_uuids(ADMIN, uuids)
+    found["newest faults"] = db.instance_fault_get_by_instance_uuids(ADMIN, uuids, True)
     found["migrations"] = db.migration_get_all_by_filters(ADMIN, {})
     found["devices"] = [
         db.pci_device_get_all_by_node(ADMIN, node["id"])
@@ -72,10 +74,7 @@ def _instance(node: Any = None, migration: str = "migration") -> str:
         values |= {"host": node.host, "compute_id": node.id}
     uuid = db.instance_create(ADMIN, {**values, "security_groups": ["default"]}).uuid
     own = {"instance_uuid": uuid}
-    request = {**own, "request_id": new_id(), "start_time": "2020-01-01T00:00:00Z"}
-    db.action_start(ADMIN, {**request, "action": "create"})
-    db.action_event_start(ADMIN, {**request, "event": "build"})
-    db.instance_fault_create(ADMIN, {**own, "code": 500})
+    _failed_action(**own)
     db.instance_tag_add(ADMIN, uuid, "web")
     status = "completed" if migration == "evacuation" else "confirmed"
     db.migration_create(ADMIN, {**own, "migration_type": migration, "status": status})
@@ -84,6 +83,13 @@ def _instance(node: Any = None, migration: str = "migration") -> str:
     db.share_mapping_update(ADMIN, new_id(), uuid, new_id(), "active", "t", "/", "NFS")
     _disk(uuid), _interface(uuid)
     return uuid
+
+
+def _failed_action(**values: Any) -> None:
+    request = {**values, "request_id": new_id(), "start_time": "2020-01-01T00:00:00Z"}
+    db.action_start(ADMIN, {**request, "action": "create"})
+    db.action_event_start(ADMIN, {**request, "event": "build"})
+    db.instance_fault_create(ADMIN, {**values, "code": 500})
 
 
 def _disk(uuid: str) -> Any:
@@ -200,3 +206,15 @@ def quotas_deleted() -> None:
         limit("closed")
     db.quota_destroy_all_by_project_and_user(ADMIN, "closed", "user")
     db.quota_destroy_all_by_project(ADMIN, "closed")
+
+
+@scenario
+def history_written() -> None:
+    uuid = db.instance_create(ADMIN, {"project_id": "project"}).uuid
+    long_ago = datetime.datetime(2020, 1, 1)
+    with to_be_trimmed():
+        _failed_action(instance_uuid=uuid, created_at=long_ago)
+        audit = "instance_usage_audit", long_ago, long_ago, "host"
+        db.task_log_begin_task(ADMIN, *audit, message="started")
+        db.task_log_end_task(ADMIN, *audit, errors=0, message="done")
+    _failed_action(instance_uuid=uuid)

@@ -45,7 +45,7 @@ def _admin() -> Any:
 def read() -> dict[str, Any]:
     instances = objects.VnfInstanceList.get_all(_admin())
     packages = objects.VnfPackagesList.get_all(_admin())
-    subscriptions = objects.LccnSubscriptionList.get_by_filters(_admin())
+    subscriptions = objects.LccnSubscriptionList.get_by_filters(_admin(), "no")
     operations = objects.VnfLcmOpOccList.get_by_filters(_admin())
     live = [it.id for it in instances]
     return {
