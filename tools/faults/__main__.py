@@ -1,4 +1,4 @@
-"""Purge, archive and export through faults, on servers that this starts itself.
+"""Run the commands that write through faults, on servers that this starts itself.
 
 Exits with 1 if a promise was broken, a fault never struck or a sabotage went unseen.
 """
@@ -19,8 +19,10 @@ import traceback
 
 import sqlalchemy as sa
 
+from purge.tests.functional.faults.jobs import until_struck
+from purge.tests.functional.faults.purging import JOBS
 from purge.tests.functional.faults.runs import Launcher
-from purge.tests.functional.faults.trial import JOBS, Site, until_struck
+from purge.tests.functional.faults.trial import Site
 from tools import servers
 from tools.faults import catalog, matrix, results, strains
 from tools.faults.catalog import Group, Scenario

@@ -6,10 +6,12 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
-from purge.tests.functional.faults import crashes, medleys, races
+from purge.tests.functional.faults import compacting, crashes, medleys, nova, races
+from purge.tests.functional.faults.purging import JOBS
 from purge.tests.functional.faults.runs import Launcher
-from purge.tests.functional.faults.trial import JOBS, Fault, Site
+from purge.tests.functional.faults.trial import Fault, Site
 from tools.faults import matrix, outages, sites, strains
 
 PURGE = ("purge",)
@@ -44,6 +46,7 @@ _kill = partial(crashes.Signal, signal.SIGKILL)
 _cut = partial(crashes.Cut, None, "lock", "delete", "other")
 _cut_commit = partial(crashes.Cut, None, "commit")
 _cut_late = partial(crashes.Cut, "late", "commit")
+_cut_then_revived = partial(crashes.Cut, "never", "commit", revive=True)
 _revive = partial(races.Race, "revive")
 _refer = partial(races.Race, "refer_to")
 _select_delete = partial(sites.account, privileges="SELECT, DELETE")
@@ -64,7 +67,7 @@ _ON_A_SERVER = [
     Scenario("cut-before-commit", partial(crashes.Cut, "never", "commit"), ANY),
     Scenario("cut-after-commit", partial(crashes.Cut, "unanswered", "commit"), JOBS),
     Scenario("cut-late-commit", _cut_late),
-    Scenario("cut-then-revived", partial(crashes.Cut, "never", "commit", revive=True)),
+    Scenario("cut-then-revived", _cut_then_revived),
     Scenario("server-crash", partial(outages.Restart, crash=True), ANY),
     Scenario("server-restart", partial(outages.Restart, crash=False)),
     Scenario("deadlock", races.Deadlock, ANY),
@@ -79,6 +82,42 @@ _ON_A_SERVER = [
         "select-delete-late-commit", _cut_late, ["export"], _select_delete, "miscounted"
     ),
     Scenario("select-dry-run", partial(outages.DryRun, "SELECT")),
+]
+
+
+def _each(
+    jobs: str, name: str, fault: Callable[[], Fault], *more: Any
+) -> list[Scenario]:
+    return [Scenario(f"{job}-{name}", fault, [job], *more) for job in jobs.split()]
+
+
+_MODELLED = "declared shared trim orphans date-undated"
+_cut_write = partial(crashes.Cut, None, "commit", "delete", "write")
+_overtaken = partial(races.Overtaken, "delete", "templates")
+_overtaken_late = partial(races.Overtaken, "lock", "files")
+
+_OTHER_JOBS_ANYWHERE = [
+    *_each(_MODELLED, "saved", races.Rescue),
+    *_each("trim orphans date-undated", "kill", _kill),
+    *_each("shared", "kill", partial(crashes.KillWithinFamily, "templates")),
+]
+_OTHER_JOBS_ON_A_SERVER = [
+    *_each("shared trim orphans date-undated api-orphans", "cut", _cut_write),
+    *_each("declared date-undated", "cut-then-saved", _cut_then_revived),
+    *_each("shared", "overtaken", _overtaken),
+    *_each("api-orphans", "saved", races.Rescue),
+    *_each("api-orphans", "kill", _kill),
+    *_each("api-orphans", "cell-down", partial(nova.CellLost, at_first=True)),
+    *_each("api-orphans", "cell-lost", partial(nova.CellLost, at_first=False)),
+    *_each("compact", "lock-wait", compacting.Obstructed),
+    *_each("compact", "cut", partial(compacting.Obstructed, "cut")),
+    *_each("compact", "kill", partial(compacting.Obstructed, signal.SIGKILL)),
+]
+# Such an account can lock nothing on PostgreSQL, and so reads from a snapshot.
+_WITHOUT_UPDATE = [
+    *_each("shared trim", "select-delete-saved", races.Rescue, _select_delete),
+    *_each("orphans", "select-delete-saved", races.Rescue, _select_delete, "lost"),
+    *_each("shared", "select-delete-overtaken", _overtaken, _select_delete),
 ]
 _SABOTAGES = [
     Scenario(f"sabotage-{way.replace('_', '-')}", fault, [job], sabotage=(way, promise))
@@ -111,6 +150,7 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
     postgresql = ("postgresql+psycopg2", "postgresql+psycopg")
     small_packets = Scenario("small-packets", outages.SmallPackets)
     stopped = Scenario("stopped", strains.StoppedReplication)
+    other_jobs = [*_OTHER_JOBS_ANYWHERE, *_OTHER_JOBS_ON_A_SERVER]
     return [
         Group("mysql", sites.mysql, [*_ON_A_SERVER, small_packets]),
         Group("mariadb", sites.mariadb, [*_ON_A_SERVER, small_packets]),
@@ -144,6 +184,8 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
                 ),
                 Scenario("failover", outages.Failover, ["export"]),
                 Scenario("flow-control", strains.FlowControl),
+                *_each("shared trim", "saved", races.Rescue),
+                *_each("compact", "refused", compacting.NoOnlineMethod),
                 Scenario("node-crash", outages.NodeCrash),
             ],
         ),
@@ -156,6 +198,8 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
                 Scenario("referred-to-late", races.LateReference),
                 Scenario("held-lock", races.HeldLock),
                 Scenario("cut-commit", _cut_commit),
+                *_each("shared trim orphans", "saved", races.Rescue),
+                *_each("shared", "overtaken", _overtaken_late),
             ],
         ),
         Group(
@@ -173,7 +217,10 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
                 for name in ("psycopg2", "psycopg")
             ],
         ),
-        Group("sqlite", sites.sqlite, _ANYWHERE),
+        Group("sqlite", sites.sqlite, [*_ANYWHERE, *_OTHER_JOBS_ANYWHERE]),
+        Group("mysql", sites.mysql, other_jobs),
+        Group("mariadb", sites.mariadb, other_jobs),
+        Group("postgresql", sites.postgresql, [*other_jobs, *_WITHOUT_UPDATE]),
         Group("mariadb", sites.mariadb, [*_SABOTAGES, *_ANYWHERE]),
         Group("mysql", sites.mysql, [*_SABOTAGES[:2], *_ANYWHERE]),
         Group("postgresql", sites.postgresql, [*_SABOTAGES[:2], *_ANYWHERE]),

@@ -234,6 +234,7 @@ def account(site: Site, privileges: str) -> Iterator[Site]:
             site.url,
             f"CREATE USER {name} PASSWORD '{password}'",
             f"GRANT {privileges} ON ALL TABLES IN SCHEMA public TO {name}",
+            f"ALTER DEFAULT PRIVILEGES GRANT {privileges} ON TABLES TO {name}",
         )
     yield dataclasses.replace(
         site,

@@ -5,9 +5,9 @@ import time
 
 import sqlalchemy as sa
 
-from purge.tests.functional.faults import invariants, service
 from purge.tests.functional.faults.invariants import Violation
 from purge.tests.functional.faults.trial import Fault
+from purge.tests.support import build
 from tools.faults import sites
 
 _PAUSE_SECONDS = 1.2
@@ -202,7 +202,7 @@ def copies_agree(site):
             # With the site's query, a Galera node catches up before it reads.
             url = sites.url_of(server).set(query=site.url.query)
             engine = sa.create_engine(url, poolclass=sa.NullPool)
-            contents.append(invariants.read(engine, service.METADATA.tables))
+            contents.append(build.contents(engine))
     if any(rows != contents[0] for rows in contents):
         yield Violation(
             "lost", "a replica or node has other rows than the first server"

@@ -9,7 +9,16 @@ import signal
 
 import sqlalchemy as sa
 
-from purge.tests.functional.faults import crashes, medleys, races, runs, service, trial
+from purge.tests.functional.faults import (
+    crashes,
+    jobs,
+    medleys,
+    nova,
+    races,
+    runs,
+    service,
+    trial,
+)
 from purge.tests.support import base
 
 
@@ -25,7 +34,7 @@ class _Trials(base.DatabaseTestCase):
         """Return the violations in a trial in which the fault has struck."""
         service.METADATA.create_all(self.engine)
         site = trial.Site(_launcher(), sa.make_url(self.url), size=10)
-        *_, last = trial.until_struck(site, fault, job, self.id(), sabotage)
+        *_, last = jobs.until_struck(site, fault, job, self.id(), sabotage)
         self.assertTrue(last.violations or last.fault.strikes, "it never struck")
         return last.violations
 
@@ -53,6 +62,27 @@ class TestEverywhere(_Trials):
         self.assert_survives(functools.partial(races.Race, "refer_to"), "archive")
 
 
+class TestOtherCommandsEverywhere(_Trials):
+    def test_row_revived_under_a_declared_rule(self):
+        self.assert_survives(races.Rescue, "declared")
+
+    def test_shared_row_gains_a_referrer(self):
+        self.assert_survives(races.Rescue, "shared")
+
+    def test_killed_between_a_shared_row_and_its_last_referrer(self):
+        kill = functools.partial(crashes.KillWithinFamily, "templates")
+        self.assert_survives(kill, "shared")
+
+    def test_old_history_becomes_the_newest(self):
+        self.assert_survives(races.Rescue, "trim")
+
+    def test_orphan_gains_its_owner(self):
+        self.assert_survives(races.Rescue, "orphans")
+
+    def test_undated_row_is_revived(self):
+        self.assert_survives(races.Rescue, "date-undated")
+
+
 class TestOnServers(_Trials):
     backends = ("mysql", "postgresql")
 
@@ -72,6 +102,15 @@ class TestOnServers(_Trials):
         # Which side the server picks depends on how promptly each is scheduled.
         deadlock = functools.partial(races.Deadlock, service_must_win=False)
         self.assert_survives(deadlock, "purge")
+
+    def test_instance_appears_for_its_api_rows(self):
+        self.need_tcp()
+        self.assert_survives(races.Rescue, "api-orphans")
+
+    def test_cell_is_lost_during_a_removal_of_orphans(self):
+        self.need_tcp()
+        lost = functools.partial(nova.CellLost, at_first=False)
+        self.assert_survives(lost, "api-orphans")
 
 
 class TestFullDisk(_Trials):
@@ -96,3 +135,6 @@ class TestTheChecksCanFail(_Trials):
 
     def test_without_the_family_transaction(self):
         self.assert_caught("split_the_transaction")
+
+    def test_without_a_second_look_for_owners(self):
+        self.assert_caught("look_for_owners_once")

@@ -49,19 +49,21 @@ class Signal(AtRandom):
         threading.Timer(delay, run.signal, [self._number]).start()
 
     def check(self, trial, run, rows):
-        unfinished = trial.ledger.doomed() & rows.keys()
-        self.strikes = int(run.code == self._code and bool(unfinished))
+        self.strikes = int(run.code == self._code and bool(trial.unfinished(rows)))
         if self.strikes and run.report and run.report["stopped"] != "requested":
             yield Violation("misbehaved", "the report does not say that it stopped")
 
 
 class KillWithinFamily(Fault):
-    """Kills at the worst moment: the parts are deleted, and their owners are not."""
+    """Kills at the worst moment: some rows are deleted, and this table's are not."""
 
     exit_codes = {0, -signal.SIGKILL}
 
+    def __init__(self, table="servers", kind="delete"):
+        self._last = kind, table
+
     def on_step(self, trial, run, step):
-        last = (step.kind, step.table) == ("delete", "servers")
+        last = (step.kind, step.table) == self._last
         if last and step.rows and trial.random.random() < 0.6:
             run.signal(signal.SIGKILL)
             self.strikes = 1
@@ -93,7 +95,7 @@ class Cut(Fault):
             if self._relay.cuts < 5 and trial.random.random() < chance:
                 self._relay.cut_next(self._how or trial.random.choice(_WAYS))
                 self._steps_since = 0
-        if step.kind == "delete":
+        if step.kind in ("delete", "write"):
             self._deleting = step.keys
 
     def _follow_up(self, trial, step):

@@ -61,13 +61,15 @@ def copies_are_true(ledger, keys, copies):
             )
 
 
-def counts_are_true(removed, reports):
+def counts_are_true(removed, reports, figure="purged"):
     actual = collections.Counter(map(table_of, removed))
     claimed = collections.Counter()
     for report in reports:
-        claimed.update({name: t["purged"] for name, t in report["tables"].items()})
-    total = sum(report["total"] for report in reports)
-    if +claimed != actual or total != len(removed):
+        claimed.update({name: t[figure] for name, t in report["tables"].items()})
+        claimed.update(report.get("api_tables"))
+    # Other commands' totals are of other things than this figure.
+    total = sum(r["total"] + sum(r.get("api_tables", {}).values()) for r in reports)
+    if +claimed != actual or (figure == "purged" and total != len(removed)):
         yield Violation("miscounted", f"{dict(+claimed)}, but {dict(actual)} went")
 
 

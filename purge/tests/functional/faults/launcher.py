@@ -22,11 +22,15 @@ import sqlalchemy as sa
 
 from purge.cmd import main as command
 from purge.db.connection import session
-from purge.tests.functional.faults import sabotage, service
+from purge.tests.functional.faults import sabotage
 
-_KEY = re.compile(rf"\b(?:{'|'.join(service.TABLES)})-\d+")
+_KEY = re.compile(r"\b[a-z_]+-\d{12}\b")
 _DELETE = re.compile(r"\bDELETE FROM \W?(\w+)")
 _LOCK = re.compile(r"(?s)(?:^SELECT count.*?FROM|SELECT) [`\"]?(\w+).*\bFOR UPDATE")
+# An archive's copy of a row is no change of its own.
+_WRITE = re.compile(r"^(?:UPDATE|INSERT INTO) \W?(?!shadow_)(\w+)")
+_REBUILD = re.compile(r"^(?:ALTER TABLE|VACUUM|REINDEX INDEX CONCURRENTLY) ?(\w*)")
+_STATEMENTS = {"delete": _DELETE, "write": _WRITE, "lock": _LOCK, "rebuild": _REBUILD}
 _PRELOADED = (
     "MySQLdb",
     "oslo_context.context",
@@ -34,6 +38,8 @@ _PRELOADED = (
     "psycopg2",
     "purge.cmd.connection",
     "purge.db.api",
+    "purge.tests.functional.faults.second_service",
+    "purge.tests.functional.faults.service",
     "pymysql",
     "rich.progress",
     "rich.table",
@@ -44,10 +50,12 @@ _PRELOADED = (
 
 
 def _report_steps(gate):
-    turn, transaction = threading.Lock(), threading.local()
+    turn, thread = threading.Lock(), threading.local()
+    #: For each connection, the rows that its transaction has changed, and where last.
+    changed = {}
 
-    def step(kind, table=None, keys=(), text=""):
-        rows = getattr(transaction, "rows", 0)
+    def step(connection, kind, table=None, keys=(), text=""):
+        rows, _ = changed.get(connection, (0, None))
         with turn:
             gate.write(json.dumps([kind, table, sorted(keys), rows, text]) + "\n")
             gate.flush()
@@ -55,40 +63,42 @@ def _report_steps(gate):
 
     @sa.event.listens_for(sa.Engine, "begin")
     def begin(connection):
-        transaction.rows = 0
+        changed[connection] = 0, None
 
     @sa.event.listens_for(sa.Engine, "before_cursor_execute")
     def before(connection, cursor, statement, parameters, context, many):
         keys = set(_KEY.findall(f"{statement} {parameters!r}"))
-        if found := _DELETE.search(statement):
-            step("delete", found[1], keys)
-        elif found := _LOCK.search(statement):
-            step("lock", found[1], keys)
-        elif keys:
-            step("other", None, keys)
-        elif statement == "BEGIN IMMEDIATE":
-            # SQLite's one lock, taken for the rows that were read last.
-            step("lock", None, getattr(transaction, "keys", ()))
+        for kind, pattern in _STATEMENTS.items():
+            if found := pattern.search(statement):
+                step(connection, kind, found[1], keys)
+                break
+        else:
+            if keys:
+                step(connection, "other", None, keys)
+            elif statement == "BEGIN IMMEDIATE":
+                # SQLite's one lock, taken for the rows that were read last.
+                step(connection, "lock", None, getattr(thread, "keys", ()))
         if keys:
-            transaction.keys = keys
+            thread.keys = keys
 
     @sa.event.listens_for(sa.Engine, "after_cursor_execute")
     def after(connection, cursor, statement, parameters, context, many):
-        if _DELETE.search(statement):
-            transaction.rows += cursor.rowcount
+        found = _DELETE.search(statement) or _WRITE.search(statement)
+        if found and cursor.rowcount > 0:
+            changed[connection] = changed[connection][0] + cursor.rowcount, found[1]
 
     @sa.event.listens_for(sa.Engine, "commit")
     def commit(connection):
-        if transaction.rows:
-            step("commit")
+        if table := changed[connection][1]:
+            step(connection, "commit", table)
 
     @sa.event.listens_for(sa.Engine, "rollback")
     def rollback(connection):
-        step("rollback")
+        step(connection, "rollback")
 
     def overhear(record):
         if record.getMessage().startswith("rolled back"):
-            step("error", text=record.getMessage())
+            step(None, "error", text=record.getMessage())
         return record.levelno > logging.DEBUG
 
     session.LOG.setLevel(logging.DEBUG)
@@ -103,7 +113,7 @@ def _run(address, arguments, broken):
     os.dup2(errors.fileno(), 2)
     _report_steps(gate.makefile("rw"))
     if broken:
-        sabotage.WAYS[broken]()
+        getattr(sabotage, broken)()
     return command.main(arguments)
 
 

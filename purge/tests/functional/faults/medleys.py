@@ -2,7 +2,7 @@
 
 import functools
 
-from purge.tests.functional.faults import crashes, races
+from purge.tests.functional.faults import compacting, crashes, nova, races
 from purge.tests.functional.faults.trial import Fault
 
 #: For each way in ``sabotage``: the fault and job to try, and the promise it breaks.
@@ -16,6 +16,23 @@ SABOTAGES = {
         "miscounted",
     ),
     "skip_the_ordered_delete": (Fault, "purge", "unfinished"),
+    "forget_the_rule": (races.Rescue, "declared", "lost"),
+    "trust_the_shared_lock": (races.Rescue, "shared", "lost"),
+    "commit_before_shared_rows": (
+        functools.partial(crashes.KillWithinFamily, "templates"),
+        "shared",
+        "torn",
+    ),
+    "count_flagged_as_newer": (races.Rescue, "trim", "lost"),
+    "look_for_owners_once": (races.Rescue, "orphans", "lost"),
+    "read_the_cells_once": (races.Rescue, "api-orphans", "lost"),
+    "pass_over_a_lost_cell": (
+        functools.partial(nova.CellLost, at_first=False),
+        "api-orphans",
+        "lost",
+    ),
+    "date_without_a_recheck": (races.Rescue, "date-undated", "lost"),
+    "wait_for_the_table": (compacting.Obstructed, "compact", "stalled"),
 }
 
 

@@ -29,6 +29,16 @@ class Race(Fault):
                 self.strikes += getattr(trial.workload, self._action)(key)
 
 
+class Rescue(Fault):
+    """Saves some of the due rows that the run's next statement names."""
+
+    def on_step(self, trial, run, step):
+        if step.kind in ("lock", "delete", "write") and trial.random.random() < 0.6:
+            due = [*filter(trial.is_due, step.keys)]
+            for key in trial.random.sample(due, min(2, len(due))):
+                self.strikes += trial.workload.revive(key)
+
+
 class Deadlock(Fault):
     """Locks a part whose owner the run holds, and then asks for the owner."""
 
@@ -128,6 +138,22 @@ class TwoAtOnce(Fault):
         if run not in self._started:
             self._started.add(run)
             self._both_started.wait()
+
+
+class Overtaken(Fault):
+    """Holds the run still within a transaction, while a second goes to its end."""
+
+    def __init__(self, kind, table):
+        self._moment = kind, table
+        self._others = []
+
+    def follow(self, trial):
+        return [*super().follow(trial), *self._others]
+
+    def on_step(self, trial, run, step):
+        if (step.kind, step.table) == self._moment and not self._others:
+            self._others.append(other := trial.run(*self.options).follow())
+            self.strikes = int(bool(other.commits))
 
 
 class Giants(Fault):

@@ -20,13 +20,14 @@ _SILENCE_SECONDS = 150
 
 
 class Step(NamedTuple):
-    #: About to "lock", "delete", "commit", "rollback" or do some "other" thing with
-    #: rows; or has met an "error".
+    #: About to "lock", "delete", "write" or do some "other" thing with rows; or to
+    #: "commit", "rollback" or "rebuild"; or has met an "error".
     kind: str
+    #: For a commit, the table that was changed last.
     table: str | None
     #: The rows that the statement names.
     keys: list[str]
-    #: How many rows the transaction has deleted so far.
+    #: How many rows the transaction has changed so far.
     rows: int
     text: str
 

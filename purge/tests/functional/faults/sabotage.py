@@ -1,12 +1,17 @@
 """Ways to break the engine in a trial's child process, to show the checks failing."""
 
+import contextlib
 from unittest import mock
 
 import sqlalchemy as sa
 
 from purge.db.connection.session import Session
+from purge.db.dialects import compacting
 from purge.db.engine.ordered_delete import OrderedDelete
 from purge.db.engine.transaction import DeleteTransaction, Rechecks
+from purge.db.orphans import api_rows, parts
+from purge.db.soft_delete import repair
+from purge.exception import PurgeError
 from purge.schema.policy import TablePolicy
 
 
@@ -15,18 +20,21 @@ def _replace(owner, name, make):
     setattr(owner, name, make(getattr(owner, name)))
 
 
-def forget_the_recheck():
-    """Leave the flag out of the statements that lock and delete."""
-
+def _recheck_without(test):
     def careless(recheck):
-        def without_flags(*given):
-            with mock.patch.object(TablePolicy, "is_deleted", lambda *_: sa.true()):
+        def without_test(*given):
+            with mock.patch.object(TablePolicy, test, lambda *_: sa.true()):
                 return recheck(*given)
 
-        return without_flags
+        return without_test
 
     for name in "_owner", "_part", "_locked":
         _replace(Rechecks, name, careless)
+
+
+def forget_the_recheck():
+    """Leave the flag out of the statements that lock and delete."""
+    _recheck_without("_marks")
 
 
 def split_the_transaction():
@@ -53,13 +61,56 @@ def skip_the_ordered_delete():
     _replace(OrderedDelete, "run", lambda _: lambda *given: None)
 
 
-WAYS = {
-    way.__name__: way
-    for way in (
-        forget_the_recheck,
-        split_the_transaction,
-        keep_no_copy,
-        assume_rollback,
-        skip_the_ordered_delete,
+def forget_the_rule():
+    """Leave the whole rule, with its date, out of those that lock and delete."""
+    _recheck_without("deleted_by")
+
+
+def trust_the_shared_lock():
+    """Look for no new referrer, where no foreign key keeps one out."""
+    _replace(DeleteTransaction, "_require_unreferenced", lambda _: lambda *a, **k: None)
+
+
+def commit_before_shared_rows():
+    def apart(lock):
+        def commit_and_lock(transaction, rows):
+            transaction.connection.connection.dbapi_connection.commit()
+            lock(transaction, rows)
+
+        return commit_and_lock
+
+    _replace(DeleteTransaction, "_lock_shared", apart)
+
+
+def count_flagged_as_newer():
+    _replace(TablePolicy, "is_live", lambda _: lambda *given: sa.true())
+
+
+def look_for_owners_once():
+    _replace(parts.OrphanRule, "has_any_owner", lambda _: lambda *given: False)
+
+
+def read_the_cells_once():
+    _replace(api_rows._Sweep, "_has_any_owner", lambda _: lambda *given: False)
+
+
+def pass_over_a_lost_cell():
+    _replace(api_rows, "_blaming", lambda _: lambda _: contextlib.suppress(PurgeError))
+
+
+def date_without_a_recheck():
+    def careless(update):
+        def whatever_they_are(dater, *given):
+            with mock.patch.object(dater, "_may_be_due", sa.true):
+                return update(dater, *given)
+
+        return whatever_they_are
+
+    _replace(repair._TableDater, "_update", careless)
+
+
+def wait_for_the_table():
+    """Leave the rebuild the server's own patience, which on MySQL is a day or more."""
+    _replace(
+        compacting, "_as_for_an_index", lambda _: lambda *_: contextlib.nullcontext()
     )
-}

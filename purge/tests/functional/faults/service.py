@@ -59,7 +59,7 @@ FLAGS = {
 WITHOUT_SHADOW = {"tags"}
 
 PURGE_TABLE_LIST = list(FLAGS)
-EXEMPT_TABLES = {"shadow_*": "holds archived rows"}
+EXEMPT_TABLES = {"*": "holds archived rows, or those of another trial"}
 WHOLE_TABLES = ["servers"]
 LINKS = [
     {"holds": holds, "part": part, "reparent": reparent}[kind](*ends)
@@ -112,8 +112,11 @@ class Maker:
         self._random = random
         self._numbers = itertools.count()
 
+    def key(self, table):
+        return f"{table}-{self._random.randrange(10**6):06d}{next(self._numbers):06d}"
+
     def row(self, table, state, **references):
-        key = f"{table}-{self._random.randrange(10**6):06d}{next(self._numbers):06d}"
+        key = self.key(table)
         row = dict.fromkeys(TABLES[table].c.keys())
         return row | {"id": key, "note": f"é {key}"} | flags(table, state) | references
 

@@ -37,7 +37,7 @@ def impatient_engine(url):
 
 def lock(connection, key, **how):
     """Lock a row, and return whether it is still there."""
-    table = TABLES[table_of(key)]
+    table = sa.table(table_of(key), sa.column("id"))
     query = sa.select(table.c.id).where(table.c.id == key).with_for_update(**how)
     return bool(connection.execute(query).all())
 
@@ -46,12 +46,59 @@ class _Gone(Exception):
     """The row has been purged, so the service gives up its transaction."""
 
 
-class Workload:
+class Writer:
+    """Writes as the service, and keeps account in a ledger of what it has committed."""
+
+    def __init__(self, engine, tables, ledger):
+        """The ledger has ``rows``, by their keys, and can ``add`` some."""
+        self._engine = engine
+        self._tables = tables
+        self._ledger = ledger
+        #: Held for each transaction. Whoever else holds it pauses the service.
+        self.turn = threading.RLock()
+        self.committed = collections.Counter()
+
+    def commit(self, what, inserts=(), updates=None, locks=()):
+        """Run one transaction, and return whether it was committed."""
+        with self.turn:
+            try:
+                with self._engine.begin() as connection:
+                    for row in inserts:
+                        table = self._tables[table_of(row["id"])]
+                        connection.execute(table.insert(), row)
+                    if not all(lock(connection, key) for key in locks):
+                        raise _Gone
+                    updated = _update(connection, self._tables, updates or {})
+            except _Gone:
+                return False
+            except sa.exc.DBAPIError as error:
+                if error.connection_invalidated:
+                    raise  # It may have been committed: the ledger is in doubt.
+                return False
+            self._ledger.add(inserts)
+            for key in updated:
+                self._ledger.rows[key] = self._ledger.rows[key] | updates[key]
+            self.committed[what] += 1
+            return True
+
+
+def _update(connection, tables, updates):
+    """Update the first row, and those of the others that are left."""
+    updated = []
+    for key, values in updates.items():
+        table = tables[table_of(key)]
+        if connection.execute(table.update().where(table.c.id == key), values).rowcount:
+            updated.append(key)
+        elif not updated:
+            raise _Gone
+    return updated
+
+
+class Workload(Writer):
     """Each method is one transaction, and returns whether it was committed."""
 
     def __init__(self, engine, ledger, maker, random, *, keyless_references):
-        self._engine = engine
-        self._ledger = ledger
+        super().__init__(engine, TABLES, ledger)
         self._maker = maker
         self._random = random
         self._links = [
@@ -61,9 +108,6 @@ class Workload:
         ]
         self._roots = [key for key in ledger.rows if not ledger.owner(key)]
         self._turns = queue.SimpleQueue()
-        #: Held for each transaction. Whoever else holds it pauses the service.
-        self.turn = threading.RLock()
-        self.committed = collections.Counter()
 
     @contextlib.contextmanager
     def running(self, pool):
@@ -88,7 +132,7 @@ class Workload:
 
     def create(self):
         make = self._random.choice([self._maker.server, self._maker.volume])
-        return self._commit("created", inserts=make("live"))
+        return self.commit("created", inserts=make("live"))
 
     def soft_delete(self, key):
         return self._flag("soft-deleted", key, "recent")
@@ -106,10 +150,10 @@ class Workload:
         link = self._random.choice(links)
         row = self._maker.row(link.child, "live", **{link.column: key})
         # Where no foreign key does so, a careful service makes sure of the row.
-        return self._commit("referred", [row], locks=() if link.on_delete else [key])
+        return self.commit("referred", [row], locks=() if link.on_delete else [key])
 
     def edit(self, key):
-        return self._commit("edited", updates={key: {"note": "edited"}})
+        return self.commit("edited", updates={key: {"note": "edited"}})
 
     def _do_something(self):
         key = self._random.choice(self._roots)
@@ -128,37 +172,4 @@ class Workload:
             if len(members) > 100:
                 return False
             updates = {m: service.flags(table_of(m), state) for m in members}
-            return self._commit(what, updates=updates)
-
-    def _commit(self, what, inserts=(), updates=None, locks=()):
-        with self.turn:
-            try:
-                with self._engine.begin() as connection:
-                    for row in inserts:
-                        connection.execute(TABLES[table_of(row["id"])].insert(), row)
-                    if not all(lock(connection, key) for key in locks):
-                        raise _Gone
-                    updated = _update(connection, updates or {})
-            except _Gone:
-                return False
-            except sa.exc.DBAPIError as error:
-                if error.connection_invalidated:
-                    raise  # It may have been committed: the ledger is in doubt.
-                return False
-            self._ledger.add(inserts)
-            for key in updated:
-                self._ledger.rows[key] = self._ledger.rows[key] | updates[key]
-            self.committed[what] += 1
-            return True
-
-
-def _update(connection, updates):
-    """Update the first row, and those of the others that are left."""
-    updated = []
-    for key, values in updates.items():
-        table = TABLES[table_of(key)]
-        if connection.execute(table.update().where(table.c.id == key), values).rowcount:
-            updated.append(key)
-        elif not updated:
-            raise _Gone
-    return updated
+            return self.commit(what, updates=updates)

@@ -1,0 +1,28 @@
+"""The jobs that can be tried, by their names."""
+
+from purge.tests.functional.faults import compacting, modelled, nova, purging
+
+TRIALS = {
+    **dict.fromkeys(purging.JOBS, purging.Purge),
+    "declared": modelled.DeclaredRules,
+    "shared": modelled.SharedRows,
+    "trim": modelled.Trim,
+    "orphans": modelled.Orphans,
+    "date-undated": modelled.Dating,
+    "api-orphans": nova.ApiOrphans,
+    "api-export": nova.ApiExport,
+    "compact": compacting.Compaction,
+}
+
+
+def until_struck(site, make_fault, job, seed, sabotage=None):
+    """Yield trials until the fault strikes in one: those before it prove nothing.
+
+    Not each strike meets the part of the engine that is sabotaged, so there only a
+    violation ends the series.
+    """
+    for attempt in range(4):
+        trial = TRIALS[job](site, make_fault(), job, f"{seed}/{attempt}", sabotage)
+        yield trial.hold()
+        if trial.violations or (trial.fault.strikes and not sabotage):
+            return
