@@ -54,11 +54,11 @@ def run(args: argparse.Namespace) -> int:
     configuration = Configuration(args.config)
     pacing = options.pacing(args, configuration)
 
-    from purge.db import compaction
+    from purge.db import api
 
     with running.opened(args, configuration) as engine:
         compact = functools.partial(
-            compaction.compact,
+            api.compact,
             running.admin(),
             engine=engine,
             tables=args.tables,

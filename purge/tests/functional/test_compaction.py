@@ -143,6 +143,31 @@ class TestEveryBackend(CompactionTestCase):
         self.assertLess(self.on_disk("a"), before - 10 * MIB)
         self.assertEqual(rows, self.contents())
 
+    def test_emptied_shadow_tables_count_too(self):
+        self.table("a")
+        self.fill("shadow_a")
+
+        report = self.command("purge-shadow", 30, "--format", "json")
+
+        self.assertGreater(report["reclaimable_bytes"], 10 * MIB)
+        self.assertGreater(self.status().reclaimable_bytes, 10 * MIB)
+        self.assertGreater(self.compact(blocking=True).total, 10 * MIB)
+
+    def test_unusual_columns_and_indexes_are_measured(self):
+        self.fill("a", live=30)
+        self.execute(
+            "ALTER TABLE a ADD doc JSON",
+            "ALTER TABLE a ADD twice INT GENERATED ALWAYS AS (size * 2)"
+            + (" STORED" if self.backend == "postgresql" else ""),
+            "CREATE INDEX by_twice ON a (twice DESC)",
+            "CREATE INDEX by_start ON a (text_0(9))"
+            if self.backend == "mysql"
+            else "CREATE INDEX by_sum ON a (size, (id + size)) WHERE id > 9",
+        )
+        self.purge()
+        self.assertGreater(self.status().reclaimable_bytes, 10 * MIB)
+        self.assertGreater(self.compact(blocking=True).total, 10 * MIB)
+
     def test_a_small_purge_says_nothing_of_space(self):
         self.fill("a")
         report = self.command("purge", 30, "--max-rows", 150, "--format", "json")
