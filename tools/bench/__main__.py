@@ -49,8 +49,7 @@ def build(options: argparse.Namespace) -> int:
     """Build the data for suites, and measure nothing."""
     for entries in _chosen(options).values():
         for entry in entries:
-            if not images.obstacle(entry.dataset.backend):
-                cache.built(entry.dataset)
+            cache.built(entry.dataset)
     return 0
 
 

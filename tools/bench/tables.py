@@ -14,16 +14,7 @@ _FIGURES = {
     "longest_transaction": "Longest transaction, s",
     "megabytes": "Memory, MB",
 }
-#: What each figure is called, and its unit.
-_NOUNS = {
-    "seconds": ("time", "s"),
-    "stall": ("stall", "s"),
-    "megabytes": ("memory", "MB"),
-    "round_trip_ms": ("round trip", "ms"),
-    "buffer_pools": ("data", "buffer pools"),
-    "size_before": ("files before", "MB"),
-    "size_after": ("files after", "MB"),
-}
+_NOUNS = {"seconds": "time", "stall": "stall", "megabytes": "memory"}
 _CASES = {"held": "Mostly held", "no-index": "Link with no index", "chain": "Chain"}
 #: Runs vary so much that a smaller miss says nothing.
 _NOISE = 0.1
@@ -35,21 +26,7 @@ def case(dataset: Dataset) -> str:
 
 def describe(dataset: Dataset) -> str:
     words = [case(dataset), BACKENDS[dataset.backend], f"{dataset.rows:,} rows"]
-    return ", ".join(words + conditions(dataset))
-
-
-def conditions(dataset: Dataset) -> list[str]:
-    words = {
-        "deleted_at indexed": dataset.date_index,
-        "small buffer pool": dataset.buffer_pools,
-        f"{dataset.delay_ms} ms of delay": dataset.delay_ms,
-    }
-    return [word for word, holds in words.items() if holds]
-
-
-def heading(figure: str) -> str:
-    noun, unit = _NOUNS[figure]
-    return f"{noun.capitalize()}, {unit}"
+    return ", ".join(words + ["deleted_at indexed"] * dataset.date_index)
 
 
 def number(value: float) -> str:
@@ -86,10 +63,9 @@ def targets(results: Results, suite: str, comparisons: Iterable[Comparison]) -> 
 
 def _subject(comparison: Comparison) -> str:
     entry, against = comparison.entry, comparison.against
-    noun, unit = _NOUNS[comparison.figure]
-    subject = f"{noun}: {CONTENDERS[entry.contender].label}"
+    subject = f"{_NOUNS[comparison.figure]}: {CONTENDERS[entry.contender].label}"
     if against is None:
-        return f"{subject}, {unit}"
+        return f"{subject}, MB"
     if against.dataset == entry.dataset:
         return f"{subject} / {CONTENDERS[against.contender].label}"
     if entry.dataset.date_index:
