@@ -7,13 +7,14 @@ import dataclasses
 import datetime
 import itertools
 import re
+import shlex
 import sys
 from collections.abc import Iterator, Sequence
 
 from purge.testing import rows
 from purge.testing.databases import BACKENDS
 from purge.testing.values import Overrides
-from tools.services import tidy
+from tools.services import parity_cases, tidy
 from tools.services.__main__ import run
 from tools.services.catalog import Service
 from tools.services.deployment import Contents, Deployment
@@ -62,6 +63,7 @@ _THEIRS_FAILS = {
     ("cinder", "postgresql"): "it tests an integer flag with IS TRUE, which is refused",
     ("nova", "postgresql"): "it copies an enum into a column of another enum type",
     ("manila", "postgresql"): "it skips the tables whose flag and id differ in type",
+    ("heat", "sqlite"): "it fails with 'This Connection is closed' on any old stack",
 }
 _UNTIDY_JOBS = {
     "cinder": ["db purge 30"],
@@ -73,6 +75,9 @@ _UNTIDY_JOBS = {
     ],
 }
 _UNTIDY_ROWS_PER_TABLE = 20
+
+#: What was tried, its figures, and its faults.
+_Check = tuple[str, str, list[str]]
 
 
 @dataclasses.dataclass
@@ -87,20 +92,68 @@ def compare(service: Service, backends: Sequence[str]) -> Iterator[bool]:
     for backend in backends:
         with contextlib.ExitStack() as stack:
             deployment = Deployment(service, backend, stack)
-            overrides = _fill_tidily(deployment)
-            checks = [_on_untidy_rows(deployment, overrides)]
             if why := _THEIRS_FAILS.get((service.name, backend)):
                 print(f"{service.name:9} {backend:10} theirs is not compared: {why}")
-            else:
-                checks.insert(0, _on_tidy_rows(deployment))
-            for subject, figures, faults in itertools.chain(*checks):
+            checks = _on_cases if service.name in parity_cases.CASES else _on_any_rows
+            for subject, figures, faults in checks(deployment, backend):
                 verdict = "FAILED" if faults else "ok"
                 line = f"{service.name:9} {backend:10} {verdict:6} {subject}: {figures}"
                 print(line, *faults, sep="\n    ", flush=True)
                 yield not faults
 
 
-def _on_tidy_rows(deployment: Deployment) -> Iterator[tuple[str, str, list[str]]]:
+def _on_cases(deployment: Deployment, backend: str) -> Iterator[_Check]:
+    fill, cases = parity_cases.CASES[deployment.service.name]
+    add = parity_cases.Rows(deployment.cells[0])
+    fill(add)
+    for case in cases:
+        compared = (deployment.service.name, backend) not in _THEIRS_FAILS
+        # The services leave SQLite's foreign keys off.
+        compared &= not (case.needs_foreign_keys and backend == "sqlite")
+        with deployment.restored():
+            if case.more:
+                case.more(add)
+            start = deployment.contents()
+            code, ours = _try(deployment, case, ours=True)
+            deleted = (start - ours).total()
+            found: dict[str, object] = {"deleted": deleted, "our_code": code}
+            if compared:
+                found["their_code"], theirs = _try(deployment, case, ours=False)
+                found["we_leave"] = _per_table(ours - theirs)
+                found["they_leave"] = _per_table(theirs - ours)
+        faults = [
+            f"{name} is {value}, not {getattr(case, name)}"
+            for name, value in found.items()
+            if value != getattr(case, name)
+        ]
+        figures = f"exit {code}; {deleted} of {start.total()} gone"
+        note = case.why if compared else "ours alone"
+        yield case.line, "; ".join(filter(None, [figures, note])), faults
+
+
+def _try(
+    deployment: Deployment, case: parity_cases.Case, *, ours: bool
+) -> tuple[int, Contents]:
+    """Return a command's exit code and the rows that it left, and undo its work."""
+    line = case.line.format(url=shlex.quote(deployment.url))
+    with deployment.restored():
+        done = deployment.run(line, ours=ours, answer=case.answer)
+        return done.returncode, deployment.contents()
+
+
+def _per_table(contents: Contents) -> dict[str, int]:
+    tables = (table.removeprefix("main.") for table, _ in contents.elements())
+    return dict(collections.Counter(tables))
+
+
+def _on_any_rows(deployment: Deployment, backend: str) -> Iterator[_Check]:
+    name, overrides = deployment.service.name, _fill_tidily(deployment)
+    if (name, backend) not in _THEIRS_FAILS:
+        yield from _on_tidy_rows(deployment)
+    yield from _on_untidy_rows(deployment, overrides)
+
+
+def _on_tidy_rows(deployment: Deployment) -> Iterator[_Check]:
     name = deployment.service.name
     start = deployment.contents()
     for lines in _JOBS[name]:
@@ -180,8 +233,7 @@ def _differences(theirs: _Result, ours: _Result) -> Iterator[str]:
         ("they", theirs.contents - ours.contents),
     ):
         if extra:
-            tables = collections.Counter(table for table, _ in extra.elements())
-            yield f"only {who} left {dict(tables)}"
+            yield f"only {who} left {_per_table(extra)}"
 
 
 def _figures(start: Contents, result: _Result) -> str:
@@ -192,9 +244,7 @@ def _figures(start: Contents, result: _Result) -> str:
     )
 
 
-def _on_untidy_rows(
-    deployment: Deployment, overrides: Overrides
-) -> Iterator[tuple[str, str, list[str]]]:
+def _on_untidy_rows(deployment: Deployment, overrides: Overrides) -> Iterator[_Check]:
     name = deployment.service.name
     factory = rows.RowFactory(deployment.cells[0], overrides=overrides)
     factory.fill(seed=1, rows_per_table=_UNTIDY_ROWS_PER_TABLE)
@@ -222,10 +272,11 @@ def main(arguments: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         "python -m tools.services.parity", description=__doc__
     )
-    parser.add_argument("--service", action="append", choices=_JOBS)
+    services = [*_JOBS, *parity_cases.CASES]
+    parser.add_argument("--service", action="append", choices=services)
     parser.add_argument("--backend", action="append", choices=BACKENDS)
     options = parser.parse_args(arguments)
-    options.check, options.service = compare, options.service or list(_JOBS)
+    options.check, options.service = compare, options.service or services
     return run(options)
 
 
