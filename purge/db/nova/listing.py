@@ -14,6 +14,7 @@ from purge.schema.predicates import Condition
 
 class InstanceListing(DeleteHook):
     previewed_tables = frozenset({INSTANCES})
+    names_rows = True
 
     def __init__(self, show: Callable[[list[Values]], None], run: Run) -> None:
         """``show`` is given each instance's UUID, deletion date, project and name."""
