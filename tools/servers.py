@@ -103,8 +103,17 @@ def mariadb(
 
 
 @contextlib.contextmanager
-def mysql(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Server]:
-    """Run MySQL 8 or later. MariaDB has a ``mysqld`` too, so it must be named."""
+def mysql(
+    options: Sequence[str] = (),
+    *,
+    durable: bool = True,
+    origin: pathlib.Path | None = None,
+    password: str | None = None,
+) -> Iterator[Server]:
+    """Run MySQL 8 or later. MariaDB has a ``mysqld`` too, so it must be named.
+
+    With ``origin``, it starts from a copy of a stopped server's ``data/``.
+    """
     server = os.environ.get(MYSQLD)
     if not server:
         raise NotInstalled(f"{MYSQLD} is not set; set it to the path of MySQL's mysqld")
@@ -112,10 +121,13 @@ def mysql(options: Sequence[str] = (), *, durable: bool = True) -> Iterator[Serv
         common = _mysql_options(place, durable)
         if not durable:
             common += ["--sync-binlog=0"]
-        place.run([server, *common, "--initialize-insecure"])
+        if origin is None:
+            place.run([server, *common, "--initialize-insecure"])
+        else:
+            place.copy_data(origin)
         # The X protocol would listen on every address.
         command = [server, *common, "--mysqlx=OFF", *options]
-        with _serve_mysql(place, command, None) as started:
+        with _serve_mysql(place, command, password) as started:
             yield started
 
 

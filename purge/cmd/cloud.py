@@ -363,7 +363,7 @@ def _status(args: argparse.Namespace) -> int:
     for service in services:
         if not service.note:
             _work_on(service, functools.partial(read, service))
-    totals = [status._summed(it.outcomes, it.age_in_days) for it in services]
+    totals = [status.summed(it.outcomes, it.age_in_days) for it in services]
     if args.format == "prometheus":
         print(metrics.render(_metrics(services)), end="")
     elif args.format == "json":
@@ -387,7 +387,7 @@ def _metrics(services: Sequence[_Service["Status"]]) -> Iterator[metrics.Metric]
         for path, outcome in service.results:
             # The folder tells apart two databases of one service.
             more = {**labels, "folder": os.path.basename(path)}
-            for metric in status._metrics([outcome]):
+            for metric in status.metrics_of([outcome]):
                 samples = [(more | dict(it), value) for it, value in metric.samples]
                 yield dataclasses.replace(metric, samples=samples)
 

@@ -67,10 +67,10 @@ def _print_outcomes(
     outcomes: Sequence[Outcome["Status"]], format_: str, age_in_days: float
 ) -> None:
     if format_ == "prometheus":
-        print(metrics.render(_metrics(outcomes)), end="")
+        print(metrics.render(metrics_of(outcomes)), end="")
     elif format_ == "json" and outcomes[0].cell is not None:
         cells = targets.as_json(outcomes, lambda status: status.as_dict())
-        output.print_json({**_summed(outcomes, age_in_days).as_dict(), "cells": cells})
+        output.print_json({**summed(outcomes, age_in_days).as_dict(), "cells": cells})
     else:
         for outcome in outcomes:
             if outcome.value is not None and format_ == "json":
@@ -83,7 +83,7 @@ def _print_outcomes(
                     output.print_line()
 
 
-def _metrics(outcomes: Sequence[Outcome["Status"]]) -> Iterator[metrics.Metric]:
+def metrics_of(outcomes: Sequence[Outcome["Status"]]) -> Iterator[metrics.Metric]:
     for outcome in outcomes:
         cell = outcome.cell
         labels = {"cell": cell.name or "", "cell_uuid": cell.uuid} if cell else {}
@@ -93,7 +93,7 @@ def _metrics(outcomes: Sequence[Outcome["Status"]]) -> Iterator[metrics.Metric]:
             yield from outcome.value.metrics(labels)
 
 
-def _summed(outcomes: Sequence[Outcome["Status"]], age_in_days: float) -> "Status":
+def summed(outcomes: Sequence[Outcome["Status"]], age_in_days: float) -> "Status":
     from purge.db.diagnostics.results import Status, TableStatus
 
     total = Status(arguments.cutoff(age_in_days))

@@ -67,7 +67,7 @@ class CompactionReport(BaseReport):
 def compact(
     context: Any,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     tables: Sequence[str] | None = None,
     blocking: bool = False,
     dry_run: bool = False,

@@ -49,7 +49,8 @@ def build(options: argparse.Namespace) -> int:
     """Build the data for suites, and measure nothing."""
     for entries in _chosen(options).values():
         for entry in entries:
-            cache.built(entry.dataset)
+            if not images.obstacle(entry.dataset.backend):
+                cache.built(entry.dataset)
     return 0
 
 

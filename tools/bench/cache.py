@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from oslo_context import context
 
 from purge.db import api
-from tools.bench import images
+from tools.bench import gauges, images
 from tools.bench.datasets import FORMAT, Checksums, Dataset, Tables
 from tools.services import installation
 from tools.services.catalog import SERVICES, Service
@@ -36,6 +36,9 @@ class Built:
     checksums: dict[str, Checksums]
     live_keys: list[Any]
     bare_deletes: list[str]
+    restored_key: str
+    #: The size of the filled tables, with their indexes.
+    data_bytes: int
 
 
 def home() -> pathlib.Path:
@@ -97,7 +100,7 @@ def _building(image: pathlib.Path) -> Iterator[pathlib.Path]:
 
 
 def _fill(dataset: Dataset, url: sa.URL) -> dict[str, Any]:
-    mysql = dataset.backend == "mysql"
+    mysql = dataset.backend != "postgresql"
     with images.connected(url) as connection:
         tables = Tables(dataset, connection)
         # Parents come first, so checking the keys would only cost time.
@@ -120,11 +123,14 @@ def _fill(dataset: Dataset, url: sa.URL) -> dict[str, Any]:
             f"ANALYZE TABLE {', '.join(names)}" if mysql else "VACUUM (FREEZE, ANALYZE)"
         )
         version = connection.dialect.server_version_info or ()
+        sets = "all", "stay", "go", "none", "restored"
         return {
             "version": ".".join(map(str, version[:3])),
-            "checksums": {it: tables.checksums(it) for it in ("all", "stay", "go")},
+            "checksums": {it: tables.checksums(it) for it in sets},
             "live_keys": tables.live_keys(),
             "bare_deletes": tables.bare_deletes(),
+            "restored_key": tables.restored_key(),
+            "data_bytes": sum(gauges.data_bytes(connection, name) for name in names),
         }
 
 

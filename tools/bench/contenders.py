@@ -7,6 +7,7 @@ import pathlib
 import shutil
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -22,6 +23,7 @@ _AGE = str(AGE_IN_DAYS)
 _ZONES_A_CALL = "100"
 
 Commands = list[list[str]]
+Report = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +31,10 @@ class Track:
     """What a contender is given to run on."""
 
     built: Built
+    #: Leads to the database, through the relay if there is a delay.
     url: sa.URL
+    #: Never delayed: for the live writer, and for the checks.
+    direct_url: sa.URL
     #: What points a service's own command at the database.
     config: list[str]
     scratch: pathlib.Path
@@ -46,10 +51,15 @@ class Track:
 class Contender:
     label: str
     commands: Callable[[Track], Commands]
-    #: Which rows it must leave: those that "stay", or "all".
+    #: Which rows it must leave, in the words of ``Tables.checksums``.
     leaves: str = "stay"
-    archives: bool = False
-    #: The contender on whose copy it goes on.
+    #: The same for the shadow tables, if it uses them.
+    leaves_in_shadow: str | None = None
+    #: Tables that it is known not to clean, and must leave whole.
+    neglects: tuple[str, ...] = ()
+    #: If it only counts: whether its report is right, given how many rows must go.
+    has_counted: Callable[[Report, int], bool] | None = None
+    #: The contender on whose copy it goes on, in the order of ``CONTENDERS``.
     after: str | None = None
     exit_codes: tuple[int, ...] = (0,)
     #: A program without which it is skipped.
@@ -78,10 +88,19 @@ def _export(track: Track) -> Commands:
     return _ours("purge", "--export", str(track.scratch / "export"))(track)
 
 
-def _restore(track: Track) -> Commands:
+def _plain(*arguments: str) -> Callable[[Track], Commands]:
+    return lambda track: _purge_manage(track, *arguments)
+
+
+def _restore(track: Track, *what: str) -> Commands:
     return _purge_manage(
-        track, "restore", "--all", "--from", str(track.scratch / "export")
+        track, "restore", *what, "--from", str(track.scratch / "export")
     )
+
+
+def _restore_one(track: Track) -> Commands:
+    table = track.built.dataset.shape.rows[0].table
+    return _restore(track, table, track.built.restored_key)
 
 
 def _with_only_a_driver(track: Track, program: str, *arguments: str) -> Commands:
@@ -108,7 +127,7 @@ def _theirs(service: str, *arguments: str) -> Callable[[Track], Commands]:
             installation.virtualenv(SERVICES[service]) / "bin" / f"{service}-manage"
         )
         words = (word.format(cutoff=track.cutoff) for word in arguments)
-        return [[str(program), *track.config, "db", *words]]
+        return [[str(program), *track.config, *words]]
 
     return commands
 
@@ -152,31 +171,66 @@ CONTENDERS = {
         _ours("purge"),
         server_options=("--innodb-log-file-size=1G",),
     ),
-    "dry-run": Contender("db purge --dry-run", _ours("purge", "--dry-run"), "all"),
+    "dry-run": Contender(
+        "db purge --dry-run",
+        _ours("purge", "--dry-run"),
+        "all",
+        has_counted=lambda report, rows: report["total"] == rows,
+    ),
+    "limited-dry-run": Contender(
+        "db purge --dry-run --max-rows 100",
+        _ours("purge", "--dry-run", "--max-rows", "100"),
+        "all",
+        has_counted=lambda report, rows: min(100, rows) <= report["total"] <= rows,
+    ),
+    "status": Contender(
+        "db status",
+        _plain("status", _AGE),
+        "all",
+        has_counted=lambda report, rows: report["totals"]["purgeable"] == rows,
+    ),
     "export": Contender("db purge --export", _export),
-    "restore": Contender("db restore --all", _restore, "all", after="export"),
-    "archive": Contender("db archive", _ours("archive"), archives=True),
+    "restore-one": Contender("db restore", _restore_one, "restored", after="export"),
+    "restore": Contender(
+        "db restore --all", lambda t: _restore(t, "--all"), "all", after="export"
+    ),
+    "archive": Contender("db archive", _ours("archive"), leaves_in_shadow="go"),
     "archive-workers": Contender(
-        "db archive --workers 2", _ours("archive", "--workers", "2"), archives=True
+        "db archive --workers 2",
+        _ours("archive", "--workers", "2"),
+        leaves_in_shadow="go",
     ),
-    "index": Contender(
-        "db index --create", lambda t: _purge_manage(t, "index", "--create"), "all"
+    "purge-shadow": Contender(
+        "db purge-shadow",
+        _ours("purge-shadow"),
+        leaves_in_shadow="none",
+        after="archive",
     ),
+    "compact": Contender("db compact", _plain("compact"), after="purge"),
+    "compact-blocking": Contender(
+        "db compact --blocking", _plain("compact", "--blocking"), after="purge"
+    ),
+    "index": Contender("db index --create", _plain("index", "--create"), "all"),
     "indexed": Contender("db purge after that", _ours("purge"), after="index"),
     "purge_domains": Contender("our purge_domains", _purge_domains),
-    "cinder-manage": Contender("cinder-manage", _theirs("cinder", "purge", _AGE)),
-    "manila-manage": Contender("manila-manage", _theirs("manila", "purge", _AGE)),
+    "cinder-manage": Contender("cinder-manage", _theirs("cinder", "db", "purge", _AGE)),
+    "manila-manage": Contender("manila-manage", _theirs("manila", "db", "purge", _AGE)),
     "glance-manage": Contender(
         "glance-manage",
-        _theirs("glance", "purge", "--age_in_days", _AGE, "--max_rows", "-1"),
+        _theirs("glance", "db", "purge", "--age_in_days", _AGE, "--max_rows", "-1"),
     ),
     "nova-manage": Contender(
         "nova-manage",
         _theirs(
-            "nova", "archive_deleted_rows", "--until-complete", "--before", "{cutoff}"
+            "nova",
+            *("db", "archive_deleted_rows", "--until-complete", "--before", "{cutoff}"),
         ),
-        archives=True,
+        leaves_in_shadow="go",
         exit_codes=(0, 1),
+    ),
+    "heat-manage": Contender("heat-manage", _theirs("heat", "purge_deleted", _AGE)),
+    "keystone-manage": Contender(
+        "keystone-manage", _theirs("keystone", "trust_flush"), neglects=("trust_role",)
     ),
     "purge_zones": Contender("Designate's purge_zones", _purge_zones),
     "pt-archiver": Contender("pt-archiver", _pt_archiver, requires="pt-archiver"),

@@ -12,7 +12,7 @@ from tools.bench.numbering import Expression, Numbered
 from tools.bench.shapes import SHAPES, Rows, Shape
 
 #: Part of each cached image's name.
-FORMAT = 1
+FORMAT = 2
 AGE_IN_DAYS = 30
 FEWEST_RESOURCES = 20
 
@@ -40,6 +40,10 @@ class Dataset:
     indexed: bool = False
     #: Whether each table has an index on ``deleted_at``.
     date_index: bool = False
+    #: If set, InnoDB's buffer pool is so small that the data fills it this many times.
+    buffer_pools: int = 0
+    #: What a relay between the contender and the server adds to a round trip.
+    delay_ms: int = 0
 
     @property
     def shape(self) -> Shape:
@@ -50,7 +54,13 @@ class Dataset:
         return self.resources * sum(rows.each for rows in self.shape.rows)
 
     @property
+    def restored(self) -> int:
+        """The number of the deleted resource that is restored alone."""
+        return self.resources // 2 | 1
+
+    @property
     def key(self) -> str:
+        """Names the data, whatever the buffer pool and the delay."""
         words = [self.name, self.backend, str(self.resources), self.deleted]
         extras = {"indexed": self.indexed, "dated": self.date_index}
         return "-".join(words + [word for word, holds in extras.items() if holds])
@@ -72,13 +82,14 @@ class Tables:
     def fill(self, rows: Rows) -> None:
         dataset, table = self._dataset, self[rows.table]
         r = Numbered(dataset.backend, dataset.resources, rows.each)
-        values = {"id": r.row + 1, "created_at": r.date(), **rows.values(r)}
+        flagged = self._is_deleted(r.resource) & rows.flagged(r.resource)
+        usual = {"id": r.row + 1, "created_at": r.date()}
+        if rows.owner is None:
+            usual["deleted_at"] = sa.case((flagged, r.date(_DAYS_OF_LIFE)))
+        values = {it: usual[it] for it in usual if it in table.c} | rows.values(r)
         if "deleted" in table.c:
-            flagged = self._is_deleted(r.resource) & rows.flagged(r.resource)
             live, set_ = _flag_values(table, values["id"])
             values["deleted"] = sa.case((flagged, set_), else_=live)
-            if rows.owner is None:
-                values["deleted_at"] = sa.case((flagged, r.date(_DAYS_OF_LIFE)))
         columns = [
             value if isinstance(value, sa.ColumnElement) else sa.literal(value)
             for value in values.values()
@@ -87,13 +98,23 @@ class Tables:
         self._connection.execute(table.insert().from_select(list(values), query))
 
     def checksums(self, which: str = "all", prefix: str = "") -> Checksums:
-        """Sum up "all" rows, those that must "stay", or those that must "go"."""
+        """Sum up "all" rows, those that must "stay", those that must "go", or "none".
+
+        "restored" stands for those that stay, with one family that has come back.
+        """
         sums = {}
         for rows in self._dataset.shape.rows:
             table = self[prefix + rows.table]
-            number = numbering.resource_of(table, self._dataset.backend)
+            number = self._number(table)
             goes = self._is_deleted(number) & rows.goes(number)
-            where = {"all": sa.true(), "stay": sa.not_(goes), "go": goes}[which]
+            is_back = number == self._dataset.restored if rows.in_family else sa.false()
+            where = {
+                "all": sa.true(),
+                "stay": sa.not_(goes),
+                "go": goes,
+                "none": sa.false(),
+                "restored": sa.not_(goes) | is_back,
+            }[which]
             residue = number % 9973
             figures = (
                 sa.func.count(),
@@ -110,12 +131,21 @@ class Tables:
     def live_keys(self) -> list[Any]:
         """Return the keys of some live rows, from all over the writer's table."""
         table = self[self._dataset.shape.written]
-        live = sa.select(table.c.id).where(table.c.deleted_at.is_(None))
+        live = sa.select(table.c.id).where(~self._is_deleted(self._number(table)))
         keys = self._connection.scalars(live.order_by(table.c.id)).all()
         return list(keys[:: max(1, len(keys) // _WRITTEN_ROWS)])
 
+    def restored_key(self) -> str:
+        """Return what an operator would call the resource that is restored alone."""
+        table = self[self._dataset.shape.rows[0].table]
+        key = sa.select(table.c.get("uuid", table.c.id))
+        chosen = key.where(self._number(table) == self._dataset.restored)
+        return str(self._connection.scalar(chosen))
+
     def bare_deletes(self) -> list[str]:
         """Return one unchecked DELETE for each table, with a ``%(cutoff)s``."""
+        if given := self._dataset.shape.bare_deletes:
+            return list(given)
         shape = {rows.table: rows for rows in self._dataset.shape.rows}
         statements = []
         for name in reversed(shape):
@@ -130,6 +160,13 @@ class Tables:
             text = str(statement.where(expired).compile(self._connection))
             statements.append(text.replace("CUTOFF", "%(cutoff)s"))
         return statements
+
+    def _number(self, table: sa.Table) -> Expression:
+        """Return the number of a stored row's resource."""
+        for rows in self._dataset.shape.rows:
+            if rows.table == table.name and rows.numbered_by:
+                return sa.cast(table.c[rows.numbered_by], sa.Integer)
+        return numbering.resource_of(table, self._dataset.backend)
 
 
 def _flag_values(table: sa.Table, key: Expression) -> tuple[Any, Any]:

@@ -15,26 +15,37 @@ import sqlalchemy as sa
 
 from tools import servers
 
-BACKENDS = {"mysql": "MariaDB", "postgresql": "PostgreSQL"}
+ORACLE = "oracle-mysql"
+BACKENDS = {"mysql": "MariaDB", "postgresql": "PostgreSQL", ORACLE: "MySQL"}
 DATABASE = "bench"
 
-_OPTIONS = {
-    "mysql": ["--innodb-buffer-pool-size=2G", "--innodb-buffer-pool-dump-pct=100"],
-    "postgresql": ["--shared_buffers=2GB"],
+_STARTERS = {
+    "mysql": servers.mariadb,
+    "postgresql": servers.postgresql,
+    ORACLE: servers.mysql,
 }
+_INNODB = ["--innodb-buffer-pool-size=2G", "--innodb-buffer-pool-dump-pct=100"]
+_OPTIONS = {"mysql": _INNODB, "postgresql": ["--shared_buffers=2GB"], ORACLE: _INNODB}
 # Only while an image is built. A clean stop writes everything out all the same.
+_INNODB_HASTE = [
+    "--innodb-flush-log-at-trx-commit=0",
+    "--innodb-doublewrite=0",
+    "--innodb-fast-shutdown=0",
+    "--innodb-sort-buffer-size=64M",
+]
 _HASTE = {
-    "mysql": [
-        "--innodb-flush-log-at-trx-commit=0",
-        "--innodb-doublewrite=0",
-        "--debug-no-sync",
-        "--innodb-fast-shutdown=0",
-        "--innodb-sort-buffer-size=64M",
-    ],
+    "mysql": [*_INNODB_HASTE, "--debug-no-sync"],
     "postgresql": ["--fsync=off", "--full_page_writes=off", "--max_wal_size=256MB"],
+    ORACLE: [*_INNODB_HASTE, "--skip-log-bin"],
 }
 _PID_FILES = ("pid", "data/postmaster.pid")
 _WARMING_SECONDS = 300
+
+
+def obstacle(backend: str) -> str | None:
+    if backend == ORACLE and not os.environ.get(servers.MYSQLD):
+        return f"set {servers.MYSQLD} to the path of MySQL's mysqld"
+    return None
 
 
 @contextlib.contextmanager
@@ -59,12 +70,13 @@ def making(
 def fresh_copy(
     backend: str, image: pathlib.Path, options: Sequence[str] = ()
 ) -> Iterator[sa.URL]:
-    """Run a durable server on a copy, with all of its data in memory."""
+    """Run a durable server on a copy, with as much of its data in memory as fits."""
     with _start(backend, image, [*options]) as server:
         url = sa.make_url(server.url).set(database=DATABASE)
         try:
+            warm = _warm_postgresql if backend == "postgresql" else _warm_innodb
             with connected(url) as connection:
-                (_warm_mariadb if backend == "mysql" else _warm_postgresql)(connection)
+                warm(connection)
             # Or the copy would be written out during the race.
             os.sync()
             yield url
@@ -93,7 +105,7 @@ def as_text(url: sa.URL) -> str:
 def _start(
     backend: str, image: pathlib.Path | None, options: list[str]
 ) -> contextlib.AbstractContextManager[servers.Server]:
-    start = servers.mariadb if backend == "mysql" else servers.postgresql
+    start = _STARTERS[backend]
     options = _OPTIONS[backend] + options
     if image is None:
         return start(options)
@@ -101,13 +113,13 @@ def _start(
     return start(options, origin=image / "data", password=password)
 
 
-def _warm_mariadb(connection: sa.Connection) -> None:
+def _warm_innodb(connection: sa.Connection) -> None:
     # The server reloads the pages that it held when the image was saved.
     status = sa.text("SHOW STATUS LIKE 'Innodb_buffer_pool_load_status'")
     deadline = time.monotonic() + _WARMING_SECONDS
     while "completed" not in (state := connection.execute(status).one()[1]):
         if time.monotonic() > deadline:
-            raise servers.Unavailable(f"MariaDB did not load its buffer pool: {state}")
+            raise servers.Unavailable(f"InnoDB did not load its buffer pool: {state}")
         time.sleep(0.05)
     for name in sa.inspect(connection).get_table_names():
         connection.execute(sa.select(1).select_from(sa.table(name)).limit(1))

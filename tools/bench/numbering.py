@@ -9,20 +9,27 @@ Expression = sa.ColumnElement[Any]
 
 #: A row is created this many seconds later than this: its resource's number.
 _BEGINNING = datetime.datetime(2020, 1, 1)
+#: Oracle's MySQL has no sequence tables, but it can number an array's elements.
+_MYSQL_SERIES = (
+    "SELECT place - 1 AS seq FROM JSON_TABLE(CONCAT('[0', REPEAT(',0', {}), ']'),"
+    " '$[*]' COLUMNS (place FOR ORDINALITY)) AS numbers"
+)
 
 
 class Numbered:
     """The rows of one table: ``each`` for every resource."""
 
     def __init__(self, backend: str, resources: int, each: int) -> None:
-        self._mysql = backend == "mysql"
+        self._mysql = backend != "postgresql"
         last = resources * each - 1
         self.source: sa.FromClause
-        if self._mysql:
-            self.source = sa.table(f"seq_0_to_{last}", sa.column("seq", sa.Integer))
+        column = sa.column("seq", sa.Integer)
+        if backend == "mysql":
+            self.source = sa.table(f"seq_0_to_{last}", column)
+        elif self._mysql:
+            self.source = sa.text(_MYSQL_SERIES.format(last)).columns(column).subquery()
         else:
             series = sa.func.generate_series(0, last)
-            column = sa.column("seq", sa.Integer)
             self.source = series.table_valued(column).render_derived("numbers")
         #: The row's number in its table, from 0.
         self.row: Expression = self.source.c.seq
@@ -56,6 +63,6 @@ class Numbered:
 def resource_of(table: sa.Table, backend: str) -> Expression:
     """Read a stored row's resource number back from its date of creation."""
     created = table.c.created_at
-    if backend == "mysql":
+    if backend != "postgresql":
         return sa.func.timestampdiff(sa.text("SECOND"), _BEGINNING, created)
     return sa.cast(sa.extract("epoch", created - _BEGINNING), sa.Integer)

@@ -15,7 +15,8 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from tools.bench import cache, images, watching
+from purge.tests.support.relay import Relay
+from tools.bench import cache, gauges, images, watching
 from tools.bench.contenders import CONTENDERS, PROGRAMS, Commands, Contender, Track
 from tools.bench.datasets import FEWEST_RESOURCES, Dataset, Tables
 from tools.services import installation
@@ -23,6 +24,7 @@ from tools.services.catalog import SERVICES
 
 _ROOT = pathlib.Path(__file__).resolve().parents[2]
 _QUOTED_LINES = 6
+_SMALLEST_POOL_MIB = 8
 
 
 class Failed(Exception):
@@ -36,19 +38,38 @@ class Sample:
     longest_transaction: float
     megabytes: float
     deadlocks: int = 0
+    round_trip_ms: float = 0
+    #: How many times the data would fill the server's buffer pool.
+    buffer_pools: float = 0
+    #: The database's files, in megabytes.
+    size_before: float = 0
+    size_after: float = 0
 
 
 @contextlib.contextmanager
 def track(
     built: cache.Built, extra: Sequence[str] = (), server_options: Sequence[str] = ()
 ) -> Iterator[Track]:
-    service = SERVICES[built.dataset.shape.service]
+    dataset = built.dataset
+    if dataset.buffer_pools:
+        size = max(_SMALLEST_POOL_MIB, built.data_bytes // dataset.buffer_pools >> 20)
+        server_options = [*server_options, f"--innodb-buffer-pool-size={size}M"]
     with (
-        images.fresh_copy(built.dataset.backend, built.image, server_options) as url,
-        cache.config_options(service, url) as config,
+        images.fresh_copy(dataset.backend, built.image, server_options) as direct_url,
+        _delayed(direct_url, dataset.delay_ms) as url,
+        cache.config_options(SERVICES[dataset.shape.service], url) as config,
         tempfile.TemporaryDirectory(prefix="purge-bench-") as scratch,
     ):
-        yield Track(built, url, config, pathlib.Path(scratch), list(extra))
+        yield Track(built, url, direct_url, config, pathlib.Path(scratch), list(extra))
+
+
+@contextlib.contextmanager
+def _delayed(url: sa.URL, milliseconds: int) -> Iterator[sa.URL]:
+    if not milliseconds:
+        yield url
+        return
+    with Relay(images.as_text(url), round_trip=milliseconds / 1000) as relay:
+        yield sa.make_url(relay.url)
 
 
 def environment() -> dict[str, str]:
@@ -80,8 +101,12 @@ def rehearse(dataset: Dataset, names: Sequence[str], timeout: float) -> None:
 def run(name: str, on: Track, timeout: float) -> Sample:
     contender = CONTENDERS[name]
     commands = contender.commands(on)
+    round_trip_ms = gauges.round_trip_ms(on.url)
+    with images.connected(on.direct_url) as connection:
+        buffer_pools = on.built.data_bytes / gauges.buffer_pool_bytes(connection)
+        size_before = gauges.file_megabytes(connection)
     try:
-        with watching.watched(on.built, on.url) as seen:
+        with watching.watched(on.built, on.direct_url) as seen:
             seconds, megabytes, code = _time(commands, on.scratch, timeout)
     except (sa.exc.DBAPIError, LookupError) as error:
         raise Failed(f"the live writer failed: {error}".splitlines()[0]) from error
@@ -90,9 +115,22 @@ def run(name: str, on: Track, timeout: float) -> Sample:
     (cache.home() / f"last-{name}.out").write_text(output)
     if code not in contender.exit_codes:
         raise Failed(f"exit code {code}{_last_words(on)}")
-    _verify(contender, on)
+    _verify_count(contender, on, output)
+    with images.connected(on.direct_url) as connection:
+        size_after = gauges.file_megabytes(connection)
+        _verify_rows(contender, on, Tables(on.built.dataset, connection))
     longest = max(seen.longest_transaction, _own_longest_transaction(output))
-    return Sample(seconds, seen.stall, longest, megabytes, seen.deadlocks)
+    return Sample(
+        seconds,
+        seen.stall,
+        longest,
+        megabytes,
+        seen.deadlocks,
+        round_trip_ms,
+        buffer_pools,
+        size_before,
+        size_after,
+    )
 
 
 def _time(commands: Commands, scratch: pathlib.Path, timeout: float) -> list[float]:
@@ -120,13 +158,18 @@ def _time(commands: Commands, scratch: pathlib.Path, timeout: float) -> list[flo
     return json.loads(result.read_text())
 
 
-def _verify(contender: Contender, on: Track) -> None:
+def _verify_count(contender: Contender, on: Track, output: str) -> None:
+    rows = sum(count for count, *_ in on.built.checksums["go"].values())
+    if contender.has_counted and not contender.has_counted(json.loads(output), rows):
+        raise Failed(f"its count is wrong: a purge would delete {rows:,} rows")
+
+
+def _verify_rows(contender: Contender, on: Track, tables: Tables) -> None:
     expected = on.built.checksums
-    with images.connected(on.url) as connection:
-        tables = Tables(on.built.dataset, connection)
-        checks = [("", tables.checksums(), expected[contender.leaves])]
-        if contender.archives:
-            checks.append(("the shadow of ", tables.shadow_checksums(), expected["go"]))
+    neglected = {table: expected["all"][table] for table in contender.neglects}
+    checks = [("", tables.checksums(), expected[contender.leaves] | neglected)]
+    if which := contender.leaves_in_shadow:
+        checks.append(("the shadow of ", tables.shadow_checksums(), expected[which]))
     faults = [
         f"{prefix}{table} has {found[table][0]:,}, and should have {sums[0]:,}"
         for prefix, found, wanted in checks

@@ -84,6 +84,24 @@ def _cell(suite: str, comparison: Comparison) -> Cell | None:
             return Cell("growth", row, f"Time, {server}")
         return None if against else Cell("growth", row, f"MB, {server}")
 
+    # A ratio has no unit.
+    column = tables.heading(comparison.figure)
+    column = column.partition(",")[0] if against else column
+    if suite in ("heat", "keystone"):
+        if entry.contender != "purge":
+            column = "Times as fast"
+        elif against and against.dataset != entry.dataset:
+            column += " / that for a tenth"
+        return Cell("services", name, column)
+    if suite == "around":
+        is_one = entry.contender == "restore-one"
+        return Cell("around", f"{label} of one resource" if is_one else label, name)
+    if suite in ("oracle", "pool", "delay"):
+        row = ", ".join([name, server, *tables.conditions(entry.dataset)])
+        return Cell("conditions", row, column)
+    if suite == "compact":
+        return Cell("compact", f"{name}, {server}: {label}", column)
+
     ratio = f"{label} / `{CONTENDERS[against.contender].label}`"
     if suite == "peers":
         return Cell("peers", f"{name}: {ratio}", "Times as fast")
@@ -113,6 +131,8 @@ def _block(name: str, figures: Mapping[Cell, str]) -> str:
     if name == "misses":
         return "\n".join(_misses(figures)) or "Every figure is within its guard."
     cells = [it for it, _, _ in _published() if it.table == name and it in figures]
+    if not cells:
+        return "This has not been measured yet."
     columns = list(dict.fromkeys(cell.column for cell in cells))
     lines = [f"| Data | {' | '.join(columns)} |", "|---|" + "--:|" * len(columns)]
     for row in dict.fromkeys(cell.row for cell in cells):

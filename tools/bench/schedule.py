@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from tools.bench import cache, racing, tables
+from tools.bench import cache, images, racing, tables
 from tools.bench.contenders import CONTENDERS
 from tools.bench.datasets import Dataset
 from tools.bench.images import BACKENDS
@@ -37,13 +37,15 @@ class Schedule:
         booking.suites[suite] = entry
 
     def run(self, timeout: float, extra: Sequence[str]) -> None:
-        # All is made ready first, so that nothing comes between two sides of a ratio.
-        ready = [cache.built(dataset) for dataset in self.races]
-        racing.compile_ours()
         for dataset, race in self.races.items():
             for name, booking in race.items():
-                if obstacle := CONTENDERS[name].obstacle:
+                obstacle = images.obstacle(dataset.backend) or CONTENDERS[name].obstacle
+                if obstacle:
                     self._give_up(name, booking, f"skipped: {obstacle}")
+        # All is made ready first, so that nothing comes between two sides of a ratio.
+        ready = [cache.built(it) for it, race in self.races.items() if _due(race, 0)]
+        racing.compile_ours()
+        for dataset, race in self.races.items():
             for names in _due(race, turn=0):
                 racing.rehearse(dataset, names, timeout)
 
@@ -78,7 +80,7 @@ class Schedule:
         self._record(name, booking, trouble)
 
     def _record(self, name: str, booking: Booking, line: str) -> None:
-        print(f"  {CONTENDERS[name].label:32} {line}", flush=True)
+        print(f"  {CONTENDERS[name].label:34} {line}", flush=True)
         for suite, entry in booking.suites.items():
             self._results.put(suite, entry, booking.outcome)
 
@@ -87,8 +89,8 @@ def _due(race: dict[str, Booking], turn: int) -> list[list[str]]:
     """Return who runs in this turn, with those that share a copy together."""
     due = [
         name
-        for name, booking in race.items()
-        if turn < booking.runs and not booking.outcome.trouble
+        for name in CONTENDERS
+        if name in race and turn < race[name].runs and not race[name].outcome.trouble
     ]
     return [
         [first, *(name for name in due if CONTENDERS[name].after == first)]

@@ -4,6 +4,7 @@ Raise ``datasets.FORMAT`` after a change here, or the cached data will be used.
 """
 
 import dataclasses
+import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,14 @@ class Rows:
     goes: Rule = _all
     #: For rows that are never flagged: their column, and the one that it refers to.
     owner: tuple[str, str] | None = None
+    #: Whether they come back when a row of the shape's first table is restored.
+    in_family: bool = True
+    #: In a table with no ``created_at``, the column that has the resource's number.
+    numbered_by: str | None = None
+
+
+def _touch(second: int) -> dict[str, Any]:
+    return {"updated_at": datetime.datetime.fromtimestamp(second)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +57,10 @@ class Shape:
     rows: tuple[Rows, ...]
     #: The table that the live writer updates: the largest one that is flagged.
     written: str
+    #: What the writer sets, given a number that is new each time.
+    change: Callable[[int], dict[str, Any]] = _touch
+    #: The bare DELETE, where ``deleted_at`` and owners do not say what goes.
+    bare_deletes: tuple[str, ...] = ()
 
 
 def _owned(r: Numbered) -> dict[str, Any]:
@@ -95,7 +108,12 @@ _NOVA = (
             lambda r: {"uuid": r.uuid("port", r.row), "address": r.hex("mac", r.row)}
         ),
     ),
-    Rows("instance_id_mappings", 1, _of("uuid", "instance", lambda r: {})),
+    Rows(
+        "instance_id_mappings",
+        1,
+        _of("uuid", "instance", lambda r: {}),
+        in_family=False,
+    ),
     Rows("instance_system_metadata", 10, _of_instance(_pair)),
     Rows("instance_metadata", 2, _of_instance(_pair)),
     Rows(
@@ -152,8 +170,10 @@ _CINDER = (
     Rows("volume_admin_metadata", 1, _of("volume_id", "volume", _pair)),
     Rows("volume_metadata", 2, _of("volume_id", "volume", _pair)),
     Rows("volume_glance_metadata", 6, _of("volume_id", "volume", _pair)),
-    Rows("snapshots", 1, _snapshot),
-    Rows("snapshot_metadata", 1, _of("snapshot_id", "snapshot", _pair)),
+    Rows("snapshots", 1, _snapshot, in_family=False),
+    Rows(
+        "snapshot_metadata", 1, _of("snapshot_id", "snapshot", _pair), in_family=False
+    ),
 )
 
 _MANILA = (
@@ -261,12 +281,123 @@ _DESIGNATE = (
     Rows("records", 10, _record, _none, owner=("zone_id", "zones.id")),
 )
 
+
+def _stack(r: Numbered) -> dict[str, Any]:
+    return {
+        "id": r.uuid("stack", r.row),
+        "name": concat("stack-", r.row),
+        "tenant": r.hex("project", r.resource % 101),
+        "raw_template_id": r.row + 1,
+        "user_creds_id": r.row + 1,
+        "disable_rollback": True,
+    }
+
+
+def _event(r: Numbered) -> dict[str, Any]:
+    # Four events tell of the beginning and end of a resource's creation and deletion.
+    return {
+        "uuid": r.uuid("event", r.row),
+        "stack_id": r.uuid("stack", r.resource),
+        "resource_name": concat("server-", r.share(4)),
+        "resource_type": "OS::Nova::Server",
+        "resource_status_reason": "state changed",
+        "rsrc_prop_data_id": r.share(4) + 1,
+    }
+
+
+def _json(size: int) -> str:
+    return f'{{"text": "{"t" * size}"}}'
+
+
+def _unreferred(table: str, referrer: str, column: str) -> str:
+    return (
+        f"DELETE FROM {table} WHERE NOT EXISTS"
+        f" (SELECT 1 FROM {referrer} WHERE {referrer}.{column} = {table}.id)"
+    )
+
+
+_HEAT = Shape(
+    "heat",
+    (
+        Rows("raw_template_files", 1, lambda r: {"files": _json(500)}),
+        Rows(
+            "raw_template",
+            1,
+            lambda r: {"template": _json(2000), "files_id": r.row + 1},
+        ),
+        Rows("user_creds", 1, lambda r: {"trust_id": r.hex("trust", r.row)}),
+        Rows("stack", 1, _stack),
+        Rows("resource_properties_data", 10, lambda r: {"data": _json(200)}),
+        Rows("event", 40, _event),
+    ),
+    "stack",
+    bare_deletes=(
+        "DELETE event FROM event JOIN stack ON stack.id = event.stack_id"
+        " WHERE stack.deleted_at <= %(cutoff)s",
+        "DELETE FROM stack WHERE deleted_at <= %(cutoff)s",
+        _unreferred("resource_properties_data", "event", "rsrc_prop_data_id"),
+        _unreferred("user_creds", "stack", "user_creds_id"),
+        _unreferred("raw_template", "stack", "raw_template_id"),
+        _unreferred("raw_template_files", "raw_template", "files_id"),
+    ),
+)
+
+
+def _lapses(resource: Expression) -> Expression:
+    """Of the three trusts in four that go, one has expired, and is not deleted."""
+    return resource % 4 == 2
+
+
+def _trust(r: Numbered) -> dict[str, Any]:
+    expiry = sa.case((_lapses(r.resource), r.date(days=1)))
+    microseconds = sa.func.timestampdiff(sa.text("MICROSECOND"), "1970-01-01", expiry)
+    return {
+        "id": r.hex("trust", r.row),
+        "trustor_user_id": r.hex("user", r.resource % 500),
+        "trustee_user_id": r.hex("service", r.resource % 3),
+        "project_id": r.hex("project", r.resource % 101),
+        "impersonation": True,
+        "expires_at": expiry,
+        "expires_at_int": microseconds,
+        "extra": "{}",
+        "redelegation_count": r.resource,
+    }
+
+
+def _trust_role(r: Numbered) -> dict[str, Any]:
+    return {
+        "trust_id": r.hex("trust", r.resource),
+        "role_id": sa.func.lpad(r.resource, 32, "0"),
+    }
+
+
+_ENDED = "deleted_at <= %(cutoff)s OR expires_at <= %(cutoff)s"
+
+_KEYSTONE = Shape(
+    "keystone",
+    (
+        Rows(
+            "trust", 1, _trust, lambda n: ~_lapses(n), numbered_by="redelegation_count"
+        ),
+        Rows("trust_role", 1, _trust_role, numbered_by="role_id"),
+    ),
+    "trust",
+    change=lambda number: {"remaining_uses": number % 1_000_000 + 1},
+    bare_deletes=(
+        "DELETE trust_role FROM trust_role JOIN trust ON trust.id = trust_role.trust_id"
+        f" WHERE {_ENDED}",
+        f"DELETE FROM trust WHERE {_ENDED}",
+    ),
+)
+
 SHAPES = {
     "nova": Shape("nova", _NOVA, "instance_system_metadata"),
     "cinder": Shape("cinder", _CINDER, "volume_glance_metadata"),
     "manila": Shape("manila", _MANILA, "share_metadata"),
     "glance": Shape("glance", _GLANCE, "image_properties"),
     "designate": Shape("designate", _DESIGNATE, "zones"),
+    "heat": _HEAT,
+    "keystone": _KEYSTONE,
     # Most deleted volumes have a live snapshot.
     "held": Shape(
         "cinder",

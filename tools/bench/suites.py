@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 from tools.bench.datasets import FEWEST_RESOURCES, Dataset
-from tools.bench.images import BACKENDS
+from tools.bench.images import ORACLE
 from tools.services.catalog import SERVICES
 
 #: The resources that make about 500,000 rows.
@@ -17,6 +17,8 @@ _FULL = {
 }
 _SMALL = 2_000
 _MEGABYTES = 150
+_STALL = 1 / 20
+_BACKENDS = "mysql", "postgresql"
 
 #: The guards on time over the bare DELETE's, with one worker and with two.
 _SPEED_GUARDS = {
@@ -88,7 +90,7 @@ def _speed(scaled: Scale) -> Iterator[Comparison]:
                 ours = Entry(data, name)
                 yield Comparison(ours, bare, at_most=limit)
                 if backend == "mysql":
-                    yield Comparison(ours, bare, 1 / 20, figure="stall")
+                    yield Comparison(ours, bare, _STALL, figure="stall")
 
 
 def _floor(scaled: Scale) -> Iterator[Comparison]:
@@ -125,7 +127,7 @@ def _idle(scaled: Scale) -> Iterator[Comparison]:
 
 
 def _growth(scaled: Scale) -> Iterator[Comparison]:
-    for backend in BACKENDS:
+    for backend in _BACKENDS:
         cases = [
             (_dataset("cinder", backend, scaled(8_000)), "purge"),
             (_dataset("cinder", backend, scaled(8_000)), "dry-run"),
@@ -143,7 +145,7 @@ def _growth(scaled: Scale) -> Iterator[Comparison]:
 
 
 def _huge(scaled: Scale) -> Iterator[Comparison]:
-    for backend in BACKENDS:
+    for backend in _BACKENDS:
         data = _dataset("cinder", backend, scaled(8_000))
         fiftyfold = dataclasses.replace(data, resources=50 * data.resources)
         small, large = Entry(data, "purge"), Entry(fiftyfold, "purge", once=True)
@@ -152,7 +154,7 @@ def _huge(scaled: Scale) -> Iterator[Comparison]:
 
 
 def _nightly(scaled: Scale) -> Iterator[Comparison]:
-    for backend in BACKENDS:
+    for backend in _BACKENDS:
         plain = _dataset("cinder", backend, scaled(80_000), deleted="few")
         dated = dataclasses.replace(plain, date_index=True)
         for name in "purge", "bare":
@@ -168,13 +170,88 @@ def _unindexed(scaled: Scale) -> Iterator[Comparison]:
         yield Comparison(Entry(data, name), Entry(data, "purge"))
 
 
+def _heat(scaled: Scale) -> Iterator[Comparison]:
+    data = _dataset("heat", "mysql", scaled(5_000))
+    yield Comparison(Entry(data, "heat-manage"), Entry(data, "purge"), at_least=3)
+    yield from _against_bare(data, stall=_STALL)
+    yield from _flat_memory(Entry(data, "purge"), Entry(_tenth(data), "purge", True))
+
+
+def _keystone(scaled: Scale) -> Iterator[Comparison]:
+    data = _dataset("keystone", "mysql", scaled(500_000))
+    yield Comparison(Entry(data, "keystone-manage"), Entry(data, "purge"))
+    yield from _against_bare(data, time=1.5, stall=_STALL)
+    yield from _flat_memory(Entry(data, "purge"), Entry(_tenth(data), "purge", True))
+
+
+def _around(scaled: Scale) -> Iterator[Comparison]:
+    for service, export in ("cinder", 2.6), ("nova", 2.5):
+        data = _dataset(service, "mysql", scaled(_FULL[service]))
+        guards = {
+            "dry-run": 0.6,
+            "limited-dry-run": None,
+            "status": 0.8,
+            "export": export,
+            "restore": 6,
+        }
+        if service == "nova":
+            guards["purge-shadow"] = 1
+        for name, guard in guards.items():
+            yield Comparison(Entry(data, name), Entry(data, "purge"), at_most=guard)
+        large, small = Entry(data, "restore-one"), Entry(_tenth(data), "restore-one")
+        yield Comparison(large, small, at_most=2)
+
+
+def _oracle(scaled: Scale) -> Iterator[Comparison]:
+    yield from _against_bare(Dataset("cinder", ORACLE, scaled(_FULL["cinder"])))
+
+
+def _pool(scaled: Scale) -> Iterator[Comparison]:
+    # One more than is needed, since the server may round the pool's size up.
+    data = Dataset("cinder", "mysql", scaled(_FULL["cinder"]), buffer_pools=6)
+    yield from _against_bare(data)
+    yield Comparison(Entry(data, "purge"), None, at_least=5, figure="buffer_pools")
+
+
+def _delay(scaled: Scale) -> Iterator[Comparison]:
+    for service in "cinder", "nova":
+        data = Dataset(service, "mysql", scaled(_FULL[service]), delay_ms=2)
+        yield from _against_bare(data)
+        yield Comparison(Entry(data, "purge"), None, figure="round_trip_ms")
+
+
+def _compact(scaled: Scale) -> Iterator[Comparison]:
+    for backend, name in (
+        ("mysql", "compact"),
+        ("postgresql", "compact"),
+        ("postgresql", "compact-blocking"),
+    ):
+        data = _dataset("cinder", backend, scaled(_FULL["cinder"]))
+        yield Comparison(Entry(data, name), Entry(data, "purge"))
+        for figure in "stall", "size_before", "size_after":
+            yield Comparison(Entry(data, name), None, figure=figure)
+
+
+def _against_bare(
+    data: Dataset, time: float | None = None, stall: float | None = None
+) -> Iterator[Comparison]:
+    ours, bare = Entry(data, "purge"), Entry(data, "bare")
+    yield Comparison(ours, bare, at_most=time)
+    yield Comparison(ours, bare, at_most=stall, figure="stall")
+
+
+def _tenth(data: Dataset) -> Dataset:
+    resources = max(FEWEST_RESOURCES, data.resources // 10)
+    return dataclasses.replace(data, resources=resources)
+
+
 def _flat_memory(large: Entry, small: Entry) -> Iterator[Comparison]:
     yield Comparison(large, small, figure="megabytes")
     yield Comparison(large, None, at_most=_MEGABYTES, figure="megabytes")
 
 
 def _backends(service: str) -> list[str]:
-    return [name for name in BACKENDS if name in SERVICES[service].backends]
+    return [name for name in _BACKENDS if name in SERVICES[service].backends]
 
 
 def _dataset(name: str, backend: str, resources: int, deleted: str = "most") -> Dataset:
@@ -209,4 +286,11 @@ SUITES = {
         "A nightly run, with and without an index on deleted_at", _nightly
     ),
     "unindexed": Suite("Foreign keys without an index", _unindexed, runs=1),
+    "heat": Suite("Heat", _heat),
+    "keystone": Suite("Keystone", _keystone),
+    "around": Suite("Around a purge", _around, runs=1),
+    "oracle": Suite("On Oracle's MySQL", _oracle),
+    "pool": Suite("With more data than the buffer pool holds", _pool, runs=1),
+    "delay": Suite("Over a link with a delay", _delay, runs=1),
+    "compact": Suite("Giving space back", _compact, runs=1),
 }

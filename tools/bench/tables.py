@@ -14,7 +14,16 @@ _FIGURES = {
     "longest_transaction": "Longest transaction, s",
     "megabytes": "Memory, MB",
 }
-_NOUNS = {"seconds": "time", "stall": "stall", "megabytes": "memory"}
+#: What each figure is called, and its unit.
+_NOUNS = {
+    "seconds": ("time", "s"),
+    "stall": ("stall", "s"),
+    "megabytes": ("memory", "MB"),
+    "round_trip_ms": ("round trip", "ms"),
+    "buffer_pools": ("data", "buffer pools"),
+    "size_before": ("files before", "MB"),
+    "size_after": ("files after", "MB"),
+}
 _CASES = {"held": "Mostly held", "no-index": "Link with no index", "chain": "Chain"}
 #: Runs vary so much that a smaller miss says nothing.
 _NOISE = 0.1
@@ -26,7 +35,21 @@ def case(dataset: Dataset) -> str:
 
 def describe(dataset: Dataset) -> str:
     words = [case(dataset), BACKENDS[dataset.backend], f"{dataset.rows:,} rows"]
-    return ", ".join(words + ["deleted_at indexed"] * dataset.date_index)
+    return ", ".join(words + conditions(dataset))
+
+
+def conditions(dataset: Dataset) -> list[str]:
+    words = {
+        "deleted_at indexed": dataset.date_index,
+        "small buffer pool": dataset.buffer_pools,
+        f"{dataset.delay_ms} ms of delay": dataset.delay_ms,
+    }
+    return [word for word, holds in words.items() if holds]
+
+
+def heading(figure: str) -> str:
+    noun, unit = _NOUNS[figure]
+    return f"{noun.capitalize()}, {unit}"
 
 
 def number(value: float) -> str:
@@ -63,9 +86,10 @@ def targets(results: Results, suite: str, comparisons: Iterable[Comparison]) -> 
 
 def _subject(comparison: Comparison) -> str:
     entry, against = comparison.entry, comparison.against
-    subject = f"{_NOUNS[comparison.figure]}: {CONTENDERS[entry.contender].label}"
+    noun, unit = _NOUNS[comparison.figure]
+    subject = f"{noun}: {CONTENDERS[entry.contender].label}"
     if against is None:
-        return f"{subject}, MB"
+        return f"{subject}, {unit}"
     if against.dataset == entry.dataset:
         return f"{subject} / {CONTENDERS[against.contender].label}"
     if entry.dataset.date_index:

@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import dataclasses
-import datetime
 import itertools
 import threading
 import time
@@ -50,7 +49,7 @@ def watched(built: Built, url: sa.URL) -> Iterator[Seen]:
         images.connected(url) as observer,
         concurrent.futures.ThreadPoolExecutor() as threads,
     ):
-        if built.dataset.backend == "mysql":
+        if writer.dialect.name == "mysql":
             writer.exec_driver_sql("SET innodb_lock_wait_timeout = 100000")
             query, own_id = _MYSQL_TRANSACTIONS, sa.func.connection_id()
         else:
@@ -72,14 +71,12 @@ def watched(built: Built, url: sa.URL) -> Iterator[Seen]:
 
 
 def _updates(built: Built) -> Iterator[sa.Update]:
-    table = sa.table(
-        built.dataset.shape.written, sa.column("id"), sa.column("updated_at")
-    )
-    moment = datetime.datetime.now()
-    for key in itertools.cycle(built.live_keys):
-        # A new value each time, or the server would have nothing to write.
-        moment += datetime.timedelta(seconds=1)
-        yield sa.update(table).where(table.c.id == key).values(updated_at=moment)
+    shape = built.dataset.shape
+    # A new value each time, or the server would have nothing to write.
+    for number, key in enumerate(itertools.cycle(built.live_keys), int(time.time())):
+        values = shape.change(number)
+        table = sa.table(shape.written, *map(sa.column, ["id", *values]))
+        yield sa.update(table).where(table.c.id == key).values(values)
 
 
 def _write(

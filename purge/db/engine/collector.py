@@ -2,10 +2,11 @@
 
 import collections
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
+from purge.db import traversal
 from purge.db.batching import Control
 from purge.db.conditions import Scope
 from purge.db.connection.session import Session
@@ -13,8 +14,9 @@ from purge.db.dialects.base import Query, Values
 from purge.db.engine.row_graph import Layout, Node, RowGraph
 from purge.db.scan import KeyRange, KeysetScan
 from purge.db.sql import TableRef
+from purge.db.traversal import Subset
 from purge.schema.graph import Link
-from purge.schema.predicates import Condition, Expression, count_of, truth, unless
+from purge.schema.predicates import Expression, count_of, truth, unless
 
 #: The most rows that are in memory at once.
 _PAGE = 5000
@@ -73,19 +75,20 @@ class Collector:
         scope: Scope,
         control: Control,
         graph: RowGraph,
-        counted: frozenset[str] = frozenset(),
+        *,
+        is_partial: bool = False,
     ) -> None:
         """Collect into a graph.
 
-        :param counted: Tables to which nothing refers. Their rows that need no owner
-            are sure to be deleted, so a dry run counts them and leaves them out here.
+        :param is_partial: Whether to pass over the referrers that are selected and need
+            no owner. The caller must add those of them that might be held.
         """
         self._session = session
         self._scope = scope
         self._conditions = scope.conditions
         self._control = control
         self._graph = graph
-        self._counted = counted
+        self._is_partial = is_partial
         self.snapshot = functools.cache(functools.partial(RowSnapshot, scope))
 
     def add_expired(self, table: str, through: Values | None) -> None:
@@ -93,7 +96,7 @@ class Collector:
         conditions, snapshot = self._conditions, self.snapshot(table)
         rows = snapshot.rows
         wanted = conditions.expired(rows) & conditions.selected(rows)
-        query = self._select(snapshot).where(wanted & self._uncounted(rows))
+        query = self._select(snapshot).where(wanted)
         scan = KeysetScan(rows, through)
         while key_range := scan.next(self._session, _PAGE):
             found = query.where(key_range.contains(rows))
@@ -103,18 +106,46 @@ class Collector:
                 self._graph.add_rows(snapshot.layout, page)
             self._control.tell("examining", table)
 
+    def add(self, table: str, ids: Sequence[Values]) -> None:
+        """Add some rows, by their identities."""
+        snapshot = self.snapshot(table)
+        for found in snapshot.rows.with_ids(self._graph.lacking(table, ids)):
+            rows = self._read(self._select(snapshot).where(found))
+            self._graph.add_rows(snapshot.layout, rows)
+
+    def add_relatives(self) -> None:
+        """Add the referrers of each row, and the parents that it might hold."""
+        self.add_referrers()
+        last = 0
+        while nodes := self._graph.nodes_after(last, _PARENTS):
+            last = nodes[-1].id
+            for table, children in _by_table(nodes).items():
+                for link in self._scope.plan.graph.links_from(table):
+                    can_hold = not (link.reparents or link.is_shared)
+                    if can_hold and link.parent in self._scope.plan.purgeable:
+                        self._follow_up(link, children)
+            self.add_referrers()
+        self._graph.drop_idle_edges()
+
     def add_referrers(self) -> None:
         """Add what refers to each row that might be deleted, and so on downwards."""
         plan = self._scope.plan
         leaves = [name for name in plan.purgeable if plan.is_leaf(name)]
         while (nodes := self._graph.next_candidates(_PARENTS, leaves)) is not None:
-            by_table = collections.defaultdict(list)
-            for node in nodes:
-                by_table[node.table].append(node)
-            for table, parents in by_table.items():
+            for table, parents in _by_table(nodes).items():
                 for link in plan.links_to(table):
                     self._follow(link, parents)
                 self._control.tell("examining", table)
+
+    def _follow_up(self, link: Link, children: list[Node]) -> None:
+        child, parent = self._scope.alias(link.child), self._scope.table(link.parent)
+        ids = {node.row[: len(child.identity)]: node.id for node in children}
+        sought = Subset(child, self._conditions.may_be_deleted(parent))
+        columns = parent.exact(parent.identity)
+        pairs = traversal.parents_of(self._read, sought, [*ids], link, parent, columns)
+        edges = [(ids[ours], theirs) for ours, theirs in pairs if ours in ids]
+        self.add(link.parent, list(dict.fromkeys(theirs for _, theirs in edges)))
+        self._graph.add_parents(link.parent, edges)
 
     def _follow(self, link: Link, parents: list[Node]) -> None:
         """Count each parent's referrers that stay, and read those that might not."""
@@ -125,7 +156,10 @@ class Collector:
         # The server matches child to parent, since only it knows their collation.
         joined = parent.sql.join(child.sql, child.refers_to(parent, link))
         deletable = sa.false() if link.reparents else conditions.may_be_deleted(child)
-        sought = deletable & self._uncounted(child)
+        sought = deletable
+        if self._is_partial:
+            alone = conditions.deletable_alone(child)
+            sought &= unless(conditions.selected(child) & alone)
         kinds = unless(deletable), conditions.live_part(link, child), sought
         counts = (
             sa.select(*parent.exact(parent.identity), *map(count_of, kinds))
@@ -194,15 +228,16 @@ class Collector:
                 page = self._read(query.offset(passed))
             yield page
 
-    def _uncounted(self, rows: TableRef) -> Condition:
-        if rows.name not in self._counted:
-            return sa.true()
-        conditions = self._conditions
-        return unless(conditions.deletable_alone(rows) & conditions.selected(rows))
-
     def _read(self, query: Query) -> list[Values]:
         self._control.checkpoint()
         return self._session.rows(query)
+
+
+def _by_table(nodes: list[Node]) -> dict[str, list[Node]]:
+    by_table = collections.defaultdict(list)
+    for node in nodes:
+        by_table[node.table].append(node)
+    return by_table
 
 
 def _copies(rows: TableRef, parent: TableRef | None) -> sa.ColumnElement[int]:

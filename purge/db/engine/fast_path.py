@@ -87,13 +87,6 @@ class FastPath:
             self._delete_counted(session, key_range, counts)
             yield
 
-    def count(self, session: Session) -> Iterator[None]:
-        """Scan the table as ``delete`` would, but only count."""
-        while key_range := self._next(session, scan.WIDEST):
-            if self._count(session, key_range).expired:
-                self.has_leftovers = True
-            yield
-
     def resume(self, session: Session, most: int) -> None:
         """Delete the families that come just after the last of an earlier run."""
         if (after := self._statistics.last_key) is None:

@@ -27,13 +27,19 @@ class DeleteHook:
     tables: frozenset[str] = frozenset()
     #: The tables whose rows a dry run shows it.
     previewed_tables: frozenset[str] = frozenset()
+    #: Whether it names those rows to the user, and so must be shown none that is held.
+    names_rows = False
 
     def keeps(self, rows: TableRef) -> Condition:
         """Match the rows that must stay, because the hook could not do its work."""
         return sa.false()
 
     def preview(self, rows: TableRef, where: Condition) -> None:
-        """Learn of rows that a dry run finds would be deleted, ``max_rows`` aside."""
+        """Learn of rows that a dry run finds would be deleted, ``max_rows`` aside.
+
+        Each is shown once. Under ``max_rows``, held rows may be shown too, unless
+        ``names_rows`` is set.
+        """
 
     def begin(self, connection: sa.Connection) -> HookTransaction:
         return HookTransaction()

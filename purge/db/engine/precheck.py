@@ -95,6 +95,8 @@ class BatchMaker:
         self._scope = scope = committer.scope
         self._rows = scope.table(table)
         self._weight = scope.plan.weight(table)
+        #: The families that a precheck has left out, as held or oversized.
+        self._passed_over = 0
         paths = scope.plan.paths_below(table, avoiding=empty)
         self._paths = list(itertools.islice(paths, _MOST_PATHS + 1))
         guess = BatchStatistics(
@@ -163,7 +165,9 @@ class BatchMaker:
             else:
                 # Take a little more than is wanted, sooner than leave a tiny batch.
                 wanted, left = self.families_in_batch(), len(keys) - start
-                count = allowance(wanted if left > wanted / _MARGIN else left)
+                count = wanted if left > wanted / _MARGIN else left
+                # Where most are held, steps as small as a row limit would never end.
+                count = min(count, allowance(count) + self._passed_over)
                 chunk, finder = self._finder(keys[start : start + count], after, dense)
                 batches = self._sort_out(session, chunk, finder)
                 if batches is None:
@@ -203,27 +207,31 @@ class BatchMaker:
         links = {link for path in counts for link in path}
         size = len(keys) * self._weight + sum(it.size for it in counts.values())
         statistics.family_size = size / len(keys)
+        allowed = self._committer.allowance(self._rows.name, len(keys))
         if any(count.holders for count in counts.values()):
             statistics.found_held()
         else:
             statistics.found_free(links)
-            if size <= ceiling:
+            if size <= ceiling and allowed == len(keys):
                 return [Batch(keys, links, size)]
             if self._optimistic_families(ceiling):
                 return None
         by_owner = self._precheck.by_owner(session, finder, list(counts))
-        return self._packed(keys, by_owner, links)
+        free = [key for key in keys if self._is_free(by_owner[key])]
+        self._passed_over += len(keys) - len(free)
+        return self._packed(free[:allowed], by_owner, links)
+
+    def _is_free(self, count: "Count") -> bool:
+        """Tell whether a family is neither held nor oversized."""
+        return not count.holders and self._weight + count.size <= self._sizer.limit
 
     def _packed(
         self, keys: list[Values], counts: Mapping[Values, "Count"], links: set[Link]
     ) -> Iterator[Batch]:
-        """Pack families into batches, and leave out the held and the oversized."""
         batch: list[Values] = []
         size = 0
         for key in keys:
             family = self._weight + counts[key].size
-            if counts[key].holders or family > self._sizer.limit:
-                continue
             if batch and size + family > self._sizer.size:
                 yield Batch(batch, links, size)
                 batch, size = [], 0

@@ -59,14 +59,6 @@ SELECT parent, tbl FROM edge JOIN node ON id = child
 WHERE child NOT IN deletable AND (child IN held_by_other OR NOT (cascades OR alone))
 """
 _IS_HELD = "expired AND id NOT IN deletable AND (selected OR id IN held_by_other)"
-_MOST_PARTS = """
-SELECT coalesce(sum(parts), 0) FROM (
-    SELECT sum(part.copies) AS parts FROM node AS owner
-    JOIN edge ON parent = owner.id JOIN node AS part ON part.id = child
-    WHERE owner.tbl = ? AND +part.tbl = ? AND cascades AND +owner.id IN deletable
-    GROUP BY owner.id ORDER BY parts DESC LIMIT ?
-)
-"""
 
 
 class Node(NamedTuple):
@@ -123,11 +115,12 @@ class RowGraph(TempStore):
     # Building the graph. Each row is given as its snapshot, then its number of copies.
 
     def add_rows(self, layout: Layout, rows: Iterable[Values]) -> None:
-        """Add rows to start from. Those that need no owner become candidates."""
+        """Add rows to start from. Selected ones that need no owner are candidates."""
         newest = self._last_id()
         self._add_nodes(layout, rows)
         self._db.execute(
-            "INSERT INTO candidate (node) SELECT id FROM node WHERE id > ? AND alone",
+            "INSERT INTO candidate (node)"
+            " SELECT id FROM node WHERE id > ? AND alone AND selected",
             [newest],
         )
 
@@ -151,6 +144,22 @@ class RowGraph(TempStore):
                 )
                 for parent, row in rows
             ),
+        )
+
+    def add_parents(self, table: str, edges: Iterable[tuple[int, Values]]) -> None:
+        """Join selected nodes that need no owner to their parents, by identity."""
+        self._db.executemany(
+            "INSERT OR IGNORE INTO edge SELECT parent.id, child.id, 0"
+            " FROM node AS child, node AS parent"
+            " WHERE child.id = ? AND child.alone AND child.selected"
+            " AND parent.tbl = ? AND parent.identity = ?",
+            ((child, table, repr(parent)) for child, parent in edges),
+        )
+
+    def drop_idle_edges(self) -> None:
+        """Drop the edges to parents that stay anyway, so that none counts as held."""
+        self._db.execute(
+            "DELETE FROM edge WHERE parent NOT IN (SELECT node FROM candidate)"
         )
 
     def add_blockers(self, table: str, nodes: Iterable[tuple[int, bool]]) -> None:
@@ -192,6 +201,16 @@ class RowGraph(TempStore):
             [self._first_turn, self._last_turn, *leaves],
         )
 
+    def nodes_after(self, node_id: int, most: int) -> list[Node]:
+        """Return nodes in the order in which they were added."""
+        query = f"SELECT {self._NODE} FROM node WHERE id > ? ORDER BY id LIMIT ?"
+        return self._nodes(query, [node_id, most])
+
+    def lacking(self, table: str, ids: Iterable[Values]) -> list[Values]:
+        """Return those of some identities that are not in the graph."""
+        query = "SELECT count(*) FROM node WHERE tbl = ? AND identity = ?"
+        return [it for it in ids if not self._value(query, table, repr(it))]
+
     def _add_nodes(self, layout: Layout, rows: Iterable[Values]) -> None:
         table, identity, states = layout
         self._db.executemany(
@@ -227,14 +246,16 @@ class RowGraph(TempStore):
             if not self._db.execute(unreached).rowcount:
                 return
 
-    def deletable(self, table: str, page: int) -> Iterator[list[Node]]:
-        """Yield the nodes of a table that the solution deletes, a page at a time."""
+    def judged(
+        self, table: str, page: int, *, is_deletable: bool
+    ) -> Iterator[list[Node]]:
+        """Yield the nodes of a table that the solution deletes, or keeps, in pages."""
         query = (
-            f"SELECT {self._NODE} FROM deletable CROSS JOIN node ON id = node"
-            " WHERE node > ? AND tbl = ? ORDER BY node LIMIT ?"
+            f"SELECT {self._NODE} FROM node WHERE id > ? AND +tbl = ?"
+            " AND (id IN deletable) = ? ORDER BY id LIMIT ?"
         )
         after = 0
-        while nodes := self._nodes(query, [after, table, page]):
+        while nodes := self._nodes(query, [after, table, is_deletable, page]):
             yield nodes
             after = nodes[-1].id
 
@@ -264,30 +285,6 @@ class RowGraph(TempStore):
             table = report.tables[name]
             table.held, table.repairable = count, repairable
             table.held_by = dict(holders[name].most_common())
-
-    def record_dry_run(self, plan: Plan, report: Report, max_rows: int | None) -> None:
-        """Add to the report the rows that would be deleted."""
-        alone = {}
-        for name, count, undated, alone[name] in self._db.execute(
-            "SELECT tbl, sum(copies), sum(copies * undated * selected),"
-            " sum(copies * alone) FROM deletable JOIN node ON id = node GROUP BY 1"
-        ):
-            report.tables[name].purged += count
-            report.tables[name].undated -= undated
-        if max_rows is None:
-            return
-        # A table loses at most its limit, and the parts of the largest deleted owners.
-        for group in reversed(plan.groups):
-            for name in filter(alone.__contains__, group):
-                links = filter(plan.cascades, plan.graph.links_from(name))
-                owners = {link.parent for link in links if link.parent in alone}
-                parts = sum(
-                    self._value(_MOST_PARTS, owner, name, report.tables[owner].purged)
-                    for owner in owners
-                )
-                table = report.tables[name]
-                table.limited = alone[name] > max_rows
-                table.purged = min(table.purged, min(alone[name], max_rows) + parts)
 
     def _find_held_by_others(self) -> None:
         for table, blockers in (

@@ -2,7 +2,7 @@
 
 The fast path deletes what plainly nothing holds. The collector then reads the expired
 rows that are left into a row graph, whose solution the ordered delete carries out. A
-dry run only counts, collects and solves.
+dry run counts instead, and solves only where a row might be held.
 """
 
 import concurrent.futures
@@ -20,13 +20,13 @@ from purge.db.batching import BatchLimiter, Control
 from purge.db.conditions import Scope
 from purge.db.connection.session import Session
 from purge.db.engine.collector import Collector
+from purge.db.engine.dry_run import DryRun
 from purge.db.engine.fast_path import FastPath
 from purge.db.engine.hooks import DeleteHook
 from purge.db.engine.ordered_delete import OrderedDelete
 from purge.db.engine.precheck import BatchStatistics
 from purge.db.engine.row_graph import RowGraph
 from purge.db.engine.schedule import Schedule
-from purge.db.engine.shared_rows import SharedRowCounter
 from purge.db.engine.transaction import Committer
 from purge.db.plan import Plan
 from purge.db.request import EVERYTHING, Request, Selection
@@ -42,7 +42,6 @@ T = TypeVar("T")
 
 #: How long to wait before each further try at rows that were in use.
 _WAITS_FOR_BUSY_ROWS = (0.2, 1.0)
-_PREVIEWED_AT_ONCE = 1000
 _MOST_NAMED = 20
 
 
@@ -151,26 +150,26 @@ class Run:
 
         :param hooks: They are called in this order, in each transaction.
         """
-        plan, shared = self.scope.plan, None
-        if self.request.dry_run and any(map(plan.shared_links, plan.purgeable)):
-            shared = SharedRowCounter(self.session, self.scope, self.control)
-            self.enter(shared.references)
-            hooks = [*hooks, shared]
-        committer, limit = self.start(hooks), self.request.limit
-        if bookmark is None or limit is None or self.request.dry_run:
+        committer = self.start(hooks)
+        if self.request.dry_run:
+            self._count(committer.scope, hooks)
+        else:
+            self._delete(committer, bookmark)
+        self._name_what_keeps_rows()
+
+    def _count(self, scope: Scope, hooks: Sequence[DeleteHook]) -> None:
+        session, control, limit = self.session, self.control, self.request.limit
+        with RowGraph() as graph:
+            DryRun(session, scope, control, graph, limit, hooks).count(self.report)
+
+    def _delete(self, committer: Committer, bookmark: Bookmark | None) -> None:
+        if bookmark is None or (limit := self.request.limit) is None:
             bookmark = Bookmark()
         elif bookmark.statistics:
             self._resume(committer, bookmark, limit)
-        phases = _Phases(self._sessions, committer, self.report, bookmark)
-        if self.request.dry_run:
-            phases.count(limit)
-            if shared:
-                shared.record(self.report)
-        else:
-            phases.delete()
+        _Phases(self._sessions, committer, self.report, bookmark).delete()
         if self.report.complete:
             bookmark.statistics.clear()
-        self._name_what_keeps_rows()
 
     def _resume(self, committer: Committer, bookmark: Bookmark, limit: int) -> None:
         for table in self.scope.plan.scan_order():
@@ -193,7 +192,8 @@ class Run:
 
     def _workers(self) -> int:
         # Under a limit, workers would race for it, and the rows deleted would vary.
-        if self.request.limit is not None or not self.dialect.has_concurrent_writers:
+        is_single = self.request.limit is not None or self.request.dry_run
+        if is_single or not self.dialect.has_concurrent_writers:
             return 1
         wanted, pool = self.request.pacing.workers, self.engine.pool
         if isinstance(pool, sa.QueuePool) and pool._max_overflow >= 0:
@@ -230,7 +230,7 @@ class _Phases:
     def delete(self) -> None:
         report = self._report
         try:
-            self._scan_tables(FastPath.delete)
+            self._scan_tables()
             self._delete_leftovers()
             for path in self._paths:
                 links = self._plan.graph.links_from(path.table)
@@ -243,46 +243,18 @@ class _Phases:
         finally:
             report.unfinished = [] if report.complete else list(self._unfinished())
 
-    def count(self, max_rows: int | None) -> None:
-        report, hooks = self._report, self._committer.hooks
-        self._scan_tables(FastPath.count)
-        previewed = {name for hook in hooks for name in hook.previewed_tables}
-        counted = frozenset(
-            name
-            for name in self._plan.selected.keys() - previewed
-            if max_rows is None and self._plan.is_leaf(name)
-        )
-        for path in self._paths:
-            if path.table in counted:
-                report.tables[path.table].purged = path.counts.deletable_alone
-                path.has_leftovers = path.counts.expired > path.counts.deletable_alone
-        with RowGraph() as graph:
-            collector = self._solve(graph, counted)
-            for hook in hooks:
-                for snapshot in map(collector.snapshot, sorted(hook.previewed_tables)):
-                    for nodes in graph.deletable(
-                        snapshot.rows.name, _PREVIEWED_AT_ONCE
-                    ):
-                        ids = [snapshot.identity_of(node.row) for node in nodes]
-                        for where in snapshot.rows.with_ids(ids):
-                            hook.preview(snapshot.rows, where)
-            graph.record_dry_run(self._plan, report, max_rows)
-        report.upper_bound = max_rows is not None
-        report.complete = not any(table.limited for table in report.tables.values())
-
     # The fast path
 
-    def _scan_tables(self, work: Callable[[FastPath, Session], Iterator[None]]) -> None:
+    def _scan_tables(self) -> None:
         sizes = self._session.read(self._scope.dialect.estimate_rows)
         shares = self._shares(sizes)
-        activity = "examining" if self._report.dry_run else "purging"
 
         def scan_table(path: FastPath, done: float, session: Session) -> None:
             size = max(1, sizes.get(path.table, 0))
-            for _ in work(path, session):
+            for _ in path.delete(session):
                 passed = min(1, path.scan.rows_passed / size)
                 self._control.done = done + shares[path.table] * passed
-                self._control.tell(activity, path.table)
+                self._control.tell("purging", path.table)
 
         done = 0.0
         for path in self._paths:
@@ -343,10 +315,8 @@ class _Phases:
             else:
                 return
 
-    def _solve(
-        self, graph: RowGraph, counted: frozenset[str] = frozenset()
-    ) -> Collector:
-        collector = Collector(self._session, self._scope, self._control, graph, counted)
+    def _solve(self, graph: RowGraph) -> Collector:
+        collector = Collector(self._session, self._scope, self._control, graph)
         for path in self._paths:
             if path.has_leftovers:
                 collector.add_expired(path.table, path.scan.position)

@@ -11,6 +11,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from purge import clock
 from purge.db import batching, opening, traversal
 from purge.db.batching import BatchLimiter, Control
 from purge.db.conditions import Scope
@@ -50,7 +51,7 @@ def repair(
     context: Any,
     age_in_days: float = 30,
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
     dry_run: bool = False,
     date_undated: bool = False,
@@ -82,7 +83,7 @@ def repair(
     request = Request.of(locals())
     report = RepairReport(request.cutoff, dry_run)
     if date_undated:
-        report.date = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
+        report.date = clock.now().replace(microsecond=0)
     kind = _TableDater if date_undated else _TableRepairer
     control = Control(report, max_runtime, should_stop, on_progress)
     with (

@@ -8,7 +8,8 @@ from unittest import mock
 
 import sqlalchemy as sa
 
-from purge.db.engine import fast_path
+from purge.db import scan
+from purge.db.engine import dry_run, fast_path
 from purge.db.engine.precheck import BatchStatistics
 from purge.profiles import expires, history, holds, shared
 from purge.profiles.definition import Join, KeepRule, Kind, LinkRule, Profile
@@ -102,8 +103,18 @@ class Case:
 
 @contextlib.contextmanager
 def temper(seed):
-    """For some seeds, make each batch optimistic. That may cost time, never a row."""
+    """For some seeds, force the engine's choices. That may cost time, never a row."""
     with contextlib.ExitStack() as stack:
+        if seed % 5 < 2:
+            # A dry run then collects some of the tables that it would have counted.
+            stack.enter_context(mock.patch.object(dry_run, "_WORTH_COUNTING", 0.3))
+        if seed % 7 < 3:
+            stack.enter_context(mock.patch.object(scan, "WIDEST", 5))
+        if seed % 11 < 8:
+            # A dry run under a limit then stops short of the end of these small tables.
+            stack.enter_context(
+                mock.patch.object(dry_run, "_FIRST_WIDTH_UNDER_A_LIMIT", 3)
+            )
         if seed % 3 == 1:
             # By its range or by its keys, in turn.
             stack.enter_context(mock.patch.object(fast_path, "_CROWDED", seed % 2 * 2))

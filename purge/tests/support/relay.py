@@ -1,9 +1,10 @@
-"""A TCP relay on loopback, by which a test cuts the line or takes a server away."""
+"""A TCP relay on loopback, which can slow or cut the line, or take a server away."""
 
 import contextlib
 import select
 import socket
 import threading
+import time
 import urllib.parse
 
 _HOST = "127.0.0.1"
@@ -11,9 +12,13 @@ _PORTS = {"mysql": 3306, "postgresql": 5432, "rabbit": 5672, "redis": 6379}
 
 
 class Relay(contextlib.AbstractContextManager):
-    """Its ``url`` leads to the server while ``is_up``."""
+    """Its ``url`` leads to the server while ``is_up``.
 
-    def __init__(self, url):
+    It adds ``round_trip`` seconds to each request with its answer, whatever their size.
+    """
+
+    def __init__(self, url, round_trip=0):
+        self._round_trip = round_trip
         parts = urllib.parse.urlsplit(url)
         #: Where new connections go.
         self.server = parts.hostname, parts.port or _PORTS[parts.scheme.split("+")[0]]
@@ -82,6 +87,7 @@ class Relay(contextlib.AbstractContextManager):
         ):
             for end in (client, server):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            previous = None
             while True:
                 source = select.select([client, server], [], [])[0][0]
                 if not (data := source.recv(1 << 16)):
@@ -89,6 +95,9 @@ class Relay(contextlib.AbstractContextManager):
                 if source is client and self._plan:
                     self._cut(client, server, data)
                     return
+                if self._round_trip and source is not previous:
+                    time.sleep(self._round_trip / 2)
+                previous = source
                 (server if source is client else client).sendall(data)
 
     def _cut(self, client, server, data):

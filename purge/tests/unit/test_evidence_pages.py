@@ -47,6 +47,51 @@ class TestBenchmarkPage(testtools.TestCase):
         self.assertIn("MariaDB (Time) is 7.00, but the guard is at most 2.", text)
         self.assertEqual(others(report.PAGE.read_text()), others(text))
 
+    def publish(self, suite, usual, **by_contender):
+        """Write the page from results that have this suite alone."""
+        results = Results(self.results.path.with_name(f"{suite}.json"))
+        for entry in SUITES[suite].entries(1):
+            sample = by_contender.get(entry.contender, usual)
+            results.put(suite, entry, Outcome("first", [sample]))
+        report.write(results, 1, self.page)
+        return self.page.read_text()
+
+    def test_each_suite_fills_its_cells_and_keeps_those_of_the_others(self):
+        bare = Sample(2, 2, 2, 20)
+        ours = Sample(4, 0.05, 1, 50, round_trip_ms=2.3, buffer_pools=4)
+        compact = Sample(1, 0.02, 0, 50, size_before=200, size_after=60)
+        self.publish("heat", Sample(8, 1, 1, 99), purge=ours, bare=bare)
+        self.publish("keystone", Sample(6, 1, 1, 99), purge=ours, bare=bare)
+        self.publish("around", Sample(2, 1, 1, 50), purge=ours)
+        for suite in "oracle", "pool", "delay":
+            self.publish(suite, ours, bare=bare)
+        text = self.publish("compact", compact, purge=ours)
+
+        for line in (
+            "| Times as fast | Time | Stall | Memory / that for a tenth | Memory, MB |",
+            "| Heat | 2.00 | 2.00 | 0.025 | 1.00 | 50.0 |",
+            "| Keystone | 1.50 | 2.00 | 0.025 | 1.00 | 50.0 |",
+            "| `db status` | 0.50 | 0.50 |",
+            "| `db purge-shadow` |  | 0.50 |",
+            "| `db restore` of one resource | 1.00 | 1.00 |",
+            "| Cinder, MySQL | 2.00 | 0.025 |  |  |",
+            "| Cinder, MariaDB, small buffer pool | 2.00 | 0.025 | 4.00 |  |",
+            "| Nova, MariaDB, 2 ms of delay | 2.00 | 0.025 |  | 2.30 |",
+            "| Cinder, MariaDB: `db compact` | 0.25 | 0.020 | 200 | 60.0 |",
+            "- Heat (Times as fast) is 2.00, but the guard is at least 3.",
+            "- Keystone (Time) is 2.00, but the guard is at most 1.5.",
+            "(Data, buffer pools) is 4.00, but the guard is at least 5.",
+        ):
+            self.assertIn(line, text)
+
+    def test_a_trial_at_a_smaller_scale_is_not_published(self):
+        for suite in SUITES:
+            for entry in SUITES[suite].entries(0.003):
+                self.results.put(suite, entry, Outcome("first", [Sample(1, 1, 1, 20)]))
+        for scale in 0.003, 1:
+            self.assertRaises(SystemExit, report.write, self.results, scale, self.page)
+        self.assertEqual(report.PAGE.read_text(), self.page.read_text())
+
     def test_a_ratio_of_separate_invocations_is_not_published(self):
         self.measure(7, invocation="second")
         self.assertRaises(SystemExit, report.write, self.results, 1, self.page)

@@ -32,7 +32,8 @@ class TestSolver(testtools.TestCase):
                 graph.add_referrers(LAYOUT, CASCADES, referrers)
                 graph.add_blockers("live", [(node.id, False)] if name in held else [])
         graph.solve()
-        return self.names(node for page in graph.deletable("t", 2) for node in page)
+        pages = graph.judged("t", 2, is_deletable=True)
+        return self.names(node for page in pages for node in page)
 
     def names(self, nodes):
         return "".join(sorted(node.row[0] for node in nodes))
@@ -67,7 +68,7 @@ class TestSolver(testtools.TestCase):
 
     def test_a_unit_that_is_postponed_takes_along_those_that_need_it(self):
         self.solve("ABCD", "BA", "CB")
-        self.graph.start()
+        self.graph.start(lambda table: 1)
         roots = {
             self.names(self.graph.nodes(it.roots)): it.roots
             for it in self.graph.units()
