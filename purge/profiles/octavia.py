@@ -105,6 +105,7 @@ ACCEPTED_WARNINGS = {
         "amphora_build_request.amphora_id": "Octavia deletes it when the build ends",
         "listener_statistics.amphora_id": "a listener's totals outlive its amphorae",
     },
+    "never-purged": {"listener_statistics": "`db orphans` deletes these rows"},
     "permanent-hold": {
         "amphora_member_port.amphora_id": _REALLY_DELETED,
         "listener.load_balancer_id": _REALLY_DELETED,

@@ -11,7 +11,7 @@ class Service:
     version: str
     #: The package that holds its alembic.ini, if each revision is to be tried.
     alembic_package: str = ""
-    #: The backends on which the service's own migrations work.
+    #: The backends on which the service's own migrations and code work.
     backends: tuple[str, ...] = ("sqlite", "mysql", "postgresql")
     #: Its name on PyPI, if that is not its own.
     distribution: str = ""
@@ -72,7 +72,11 @@ SERVICES = {
             alembic_package="designate.storage.sqlalchemy",
         ),
         _beside_setuptools(
-            "heat", "27.0.1", distribution="openstack-heat", sync=("db_sync",)
+            "heat",
+            "27.0.1",
+            backends=_SERVERS,
+            distribution="openstack-heat",
+            sync=("db_sync",),
         ),
         _beside_setuptools("keystone", "30.0.0", sync=("db_sync",)),
         _beside_setuptools("barbican", "23.0.0", sync=("db", "upgrade")),
@@ -92,11 +96,14 @@ SERVICES = {
             "trove", "26.0.0", backends=("sqlite", "mysql"), sync=("db_sync",)
         ),
         _beside_setuptools(
-            "tacker", "16.0.0", backends=_SERVERS, suffix="db-manage", sync=_UPGRADE
+            "tacker", "16.0.0", backends=("mysql",), suffix="db-manage", sync=_UPGRADE
         ),
         _beside_setuptools(
             "mistral", "23.0.0", backends=_SERVERS, suffix="db-manage", sync=_UPGRADE
         ),
-        _beside_setuptools("aodh", "23.0.0", suffix="dbsync", sync=()),
+        # Aodh finds its driver by the URL's scheme, and knows no postgresql+psycopg2.
+        _beside_setuptools(
+            "aodh", "23.0.0", backends=("sqlite", "mysql"), suffix="dbsync", sync=()
+        ),
     )
 }

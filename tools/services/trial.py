@@ -31,5 +31,6 @@ def run_trial(
         Discrepancy("nothing-purged", name, "listed, but no row of it could go")
         for name in graph.listed
         if not done.purged.get(name)
+        and name not in graph.profile.accepted.get("never-purged", ())
     ]
     return done
