@@ -45,6 +45,7 @@ class Group:
 _kill = partial(crashes.Signal, signal.SIGKILL)
 _cut = partial(crashes.Cut, None, "lock", "delete", "other")
 _cut_commit = partial(crashes.Cut, None, "commit")
+_cut_after_commit = partial(crashes.Cut, "unanswered", "commit")
 _cut_late = partial(crashes.Cut, "late", "commit")
 _cut_then_revived = partial(crashes.Cut, "never", "commit", revive=True)
 _revive = partial(races.Race, "revive")
@@ -65,7 +66,7 @@ _ON_A_SERVER = [
     Scenario("referred-to-late", races.LateReference),
     Scenario("cut", _cut, ANY),
     Scenario("cut-before-commit", partial(crashes.Cut, "never", "commit"), ANY),
-    Scenario("cut-after-commit", partial(crashes.Cut, "unanswered", "commit"), JOBS),
+    Scenario("cut-after-commit", _cut_after_commit, JOBS),
     Scenario("cut-late-commit", _cut_late),
     Scenario("cut-then-revived", _cut_then_revived),
     Scenario("server-crash", partial(outages.Restart, crash=True), ANY),
@@ -94,17 +95,21 @@ def _each(
 _MODELLED = "declared shared trim orphans date-undated"
 _cut_write = partial(crashes.Cut, None, "commit", "delete", "write")
 _overtaken = partial(races.Overtaken, "delete", "templates")
-_overtaken_late = partial(races.Overtaken, "lock", "files")
 
 _OTHER_JOBS_ANYWHERE = [
     *_each(_MODELLED, "saved", races.Rescue),
     *_each("trim orphans date-undated", "kill", _kill),
-    *_each("shared", "kill", partial(crashes.KillWithinFamily, "templates")),
+    *_each("shared", "kill", partial(crashes.KillWithinFamily, "delete", "templates")),
 ]
 _OTHER_JOBS_ON_A_SERVER = [
     *_each("shared trim orphans date-undated api-orphans", "cut", _cut_write),
     *_each("declared date-undated", "cut-then-saved", _cut_then_revived),
     *_each("shared", "overtaken", _overtaken),
+    *_each("api-export", "cut", _cut_commit),
+    *_each("api-restore", "cut", _cut_after_commit),
+    *_each("api-export", "cut-then-saved", _cut_then_revived),
+    *_each("api-export", "kill", nova.kill_before_instances),
+    *_each("api-restore", "kill", nova.kill_before_api_rows),
     *_each("api-orphans", "saved", races.Rescue),
     *_each("api-orphans", "kill", _kill),
     *_each("api-orphans", "cell-down", partial(nova.CellLost, at_first=True)),
@@ -117,7 +122,7 @@ _OTHER_JOBS_ON_A_SERVER = [
 _WITHOUT_UPDATE = [
     *_each("shared trim", "select-delete-saved", races.Rescue, _select_delete),
     *_each("orphans", "select-delete-saved", races.Rescue, _select_delete, "lost"),
-    *_each("shared", "select-delete-overtaken", _overtaken, _select_delete),
+    *_each("shared", "select-delete-overtaken", _overtaken, _select_delete, "torn"),
 ]
 _SABOTAGES = [
     Scenario(f"sabotage-{way.replace('_', '-')}", fault, [job], sabotage=(way, promise))
@@ -199,7 +204,6 @@ def groups(stacks: matrix.Stacks) -> list[Group]:
                 Scenario("held-lock", races.HeldLock),
                 Scenario("cut-commit", _cut_commit),
                 *_each("shared trim orphans", "saved", races.Rescue),
-                *_each("shared", "overtaken", _overtaken_late),
             ],
         ),
         Group(

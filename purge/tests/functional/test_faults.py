@@ -70,7 +70,7 @@ class TestOtherCommandsEverywhere(_Trials):
         self.assert_survives(races.Rescue, "shared")
 
     def test_killed_between_a_shared_row_and_its_last_referrer(self):
-        kill = functools.partial(crashes.KillWithinFamily, "templates")
+        kill = functools.partial(crashes.KillWithinFamily, "delete", "templates")
         self.assert_survives(kill, "shared")
 
     def test_old_history_becomes_the_newest(self):

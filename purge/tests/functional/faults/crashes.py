@@ -55,15 +55,15 @@ class Signal(AtRandom):
 
 
 class KillWithinFamily(Fault):
-    """Kills at the worst moment: some rows are deleted, and this table's are not."""
+    """Kills at the worst moment: half of the work is done, and this step is next."""
 
     exit_codes = {0, -signal.SIGKILL}
 
-    def __init__(self, table="servers", kind="delete"):
-        self._last = kind, table
+    def __init__(self, kind="delete", *tables):
+        self._kind, self._tables = kind, tables or ["servers"]
 
     def on_step(self, trial, run, step):
-        last = (step.kind, step.table) == self._last
+        last = step.kind == self._kind and step.table in self._tables
         if last and step.rows and trial.random.random() < 0.6:
             run.signal(signal.SIGKILL)
             self.strikes = 1

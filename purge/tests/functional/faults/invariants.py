@@ -63,13 +63,15 @@ def copies_are_true(ledger, keys, copies):
 
 def counts_are_true(removed, reports, figure="purged"):
     actual = collections.Counter(map(table_of, removed))
-    claimed = collections.Counter()
+    claimed, total = collections.Counter(), 0
     for report in reports:
         claimed.update({name: t[figure] for name, t in report["tables"].items()})
-        claimed.update(report.get("api_tables"))
-    # Other commands' totals are of other things than this figure.
-    total = sum(r["total"] + sum(r.get("api_tables", {}).values()) for r in reports)
-    if +claimed != actual or (figure == "purged" and total != len(removed)):
+        total += report["total"]
+        for name, count in report.get("api_tables", {}).items():
+            claimed[name] += (count := count if figure == "purged" else count[figure])
+            total += count
+    # The total of orphans has those that were found and left, too.
+    if +claimed != actual or (figure != "removed" and total != len(removed)):
         yield Violation("miscounted", f"{dict(+claimed)}, but {dict(actual)} went")
 
 

@@ -11,6 +11,7 @@ TRIALS = {
     "date-undated": modelled.Dating,
     "api-orphans": nova.ApiOrphans,
     "api-export": nova.ApiExport,
+    "api-restore": nova.ApiRestore,
     "compact": compacting.Compaction,
 }
 

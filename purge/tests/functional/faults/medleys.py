@@ -19,7 +19,7 @@ SABOTAGES = {
     "forget_the_rule": (races.Rescue, "declared", "lost"),
     "trust_the_shared_lock": (races.Rescue, "shared", "lost"),
     "commit_before_shared_rows": (
-        functools.partial(crashes.KillWithinFamily, "templates"),
+        functools.partial(crashes.KillWithinFamily, "delete", "templates"),
         "shared",
         "torn",
     ),
@@ -30,6 +30,17 @@ SABOTAGES = {
         functools.partial(nova.CellLost, at_first=False),
         "api-orphans",
         "lost",
+    ),
+    "export_no_api_rows": (Fault, "api-export", "unkept"),
+    "put_no_api_rows_back": (
+        functools.partial(crashes.Cut, "never", "commit", revive=True),
+        "api-export",
+        "lost",
+    ),
+    "restore_only_with_new_instances": (
+        nova.kill_before_api_rows,
+        "api-restore",
+        "unfinished",
     ),
     "date_without_a_recheck": (races.Rescue, "date-undated", "lost"),
     "wait_for_the_table": (compacting.Obstructed, "compact", "stalled"),

@@ -48,6 +48,10 @@ class Judged(Trial):
         """Whether the command has done its work on a row, which is None if gone."""
         return row is None
 
+    def untouched(self, key):
+        """Return a row as it must be until the command has dealt with it."""
+        return self.rows.get(key)
+
     def populate(self):
         #: Each row as the service last committed it, by its key.
         self.rows = {}
@@ -58,7 +62,7 @@ class Judged(Trial):
         self.key = service.Maker(self.random).key
         self.workload = _Service(self)
         self.create()
-        self._first = self._due_now()
+        self._first = self.due_now()
         self.backlog = len(self._first)
 
     def create(self):
@@ -103,10 +107,10 @@ class Judged(Trial):
         return self.manage(self.url, *self.command, *export, *limit, *more)
 
     def is_due(self, key):
-        return key in self._due_now()
+        return key in self.due_now()
 
     def unfinished(self, rows):
-        return self._due_now()
+        return self.due_now()
 
     def revive(self, key):
         if not self.is_due(key):
@@ -124,29 +128,33 @@ class Judged(Trial):
             self.violations += invariants.counts_are_true(fresh, reports, self.figure)
             if all(report["complete"] for report in reports):
                 # A row that has come due behind the run is the next one's.
-                left = self._due_now() & self._first
-                self.violations += invariants.job_is_done(left, rows, "said complete")
+                left = self.due_now() & self._first
+                self.violations += invariants.job_is_done(
+                    left, self.rows, "said complete"
+                )
         self._counted = self.done
         return rows
 
     def finish(self, rows):
-        yield from invariants.job_is_done(self._due_now(), rows, "after one more run")
+        yield from invariants.job_is_done(
+            self.due_now(), self.rows, "after one more run"
+        )
         if self._exports:
             yield from self.restore()
             yield from invariants.copies_are_true(self, self.rows, self.read())
 
-    def _due_now(self):
+    def due_now(self):
         if self._due is None:
             self._due = self.due()
         return self._due
 
     def _judge_rows(self):
-        rows, due = self.read(), self._due_now()
+        rows, due = self.read(), self.due_now()
         done = {key for key in self.rows if self.dealt_with(key, rows.get(key))}
         for key in done - self.done - due:
             self.violations.append(Violation("lost", f"{self.rows[key]} was not due"))
         for key in (self.rows.keys() | rows.keys()) - done:
-            if (row := rows.get(key)) != (written := self.rows.get(key)):
+            if (row := rows.get(key)) != (written := self.untouched(key)):
                 self.violations.append(Violation("lost", f"{written} is now {row}"))
         if done != self.done:
             self.violations += self.torn(due & done)

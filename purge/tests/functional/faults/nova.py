@@ -1,11 +1,12 @@
 """Trials on Nova's API database and two cells, each a database on the site's server."""
 
 import contextlib
+import functools
 
 import sqlalchemy as sa
 
 from purge.testing import rows as factory
-from purge.tests.functional.faults import invariants
+from purge.tests.functional.faults import crashes, invariants
 from purge.tests.functional.faults.invariants import Violation
 from purge.tests.functional.faults.modelled import Judged, fill
 from purge.tests.functional.faults.service import AGE_IN_DAYS, LONG_AGO, table_of
@@ -66,6 +67,8 @@ class _Cloud(Judged):
 
     profile = "nova"
     tables = _CELL.tables | _API.tables
+    #: The table whose rows ``save`` is given, if not that of the run's statement.
+    saved_table = None
 
     def create(self):
         #: An administrator's engine and the service's writer for each database.
@@ -104,6 +107,14 @@ class _Cloud(Judged):
         )
         return "--config-file", path, "--profile", self.profile
 
+    def on_step(self, run, step):
+        if step.kind in ("lock", "delete"):
+            # The statement names its rows by integers, and they go in that order.
+            table = self.saved_table or step.table
+            due = sorted(it for it in self.due_now() if table_of(it) == table)
+            step = step._replace(keys=due[:8])
+        super().on_step(run, step)
+
     def instance(self, key, deleted_at=None):
         state = build.state(self.tables["instances"], deleted_at)
         return [
@@ -138,7 +149,6 @@ class ApiOrphans(_Cloud):
 
     command = "orphans", AGE_IN_DAYS, "--remove"
     figure = "removed"
-    _named = ()
 
     def backlog_rows(self):
         for number in range(self.site.size * 4):
@@ -156,15 +166,6 @@ class ApiOrphans(_Cloud):
             and row["instance_uuid"] not in self.rows
         }
 
-    def on_step(self, run, step):
-        if step.kind == "delete":
-            # The statement names its rows by integers. The first that are due match.
-            keys = sorted(
-                it for it in self.unfinished(None) if table_of(it) == step.table
-            )
-            step = step._replace(keys=keys[:10])
-        super().on_step(run, step)
-
     def save(self, key):
         uuid = self.rows[key]["instance_uuid"]
         place = self.random.choice([*self._writers])
@@ -172,21 +173,13 @@ class ApiOrphans(_Cloud):
         rows = [request] if place == "api" else self.instance(uuid)
         return self._writers[place].commit("created", rows)
 
-    def restore(self):
-        url = self._url(self.site.url, "api").render_as_string(False)
-        self.connection_options = lambda _: (
-            *("--connection", url),
-            *("--profile", "purge.profiles.nova_api"),
-        )
-        self.export /= "api"
-        return super().restore()
-
 
 class ApiExport(_Cloud):
     """An instance's API rows go with it, and come back with it from the export."""
 
     command = "purge", AGE_IN_DAYS
     export_chance = 1
+    saved_table = "instances"
 
     def create(self):
         super().create()
@@ -210,17 +203,50 @@ class ApiExport(_Cloud):
 
     def check(self, ended):
         rows = super().check(ended)
+        self.violations += self.stranded(rows)
+        return rows
+
+    def stranded(self, rows):
         for key in self.done:
             owner = self.rows[key].get("instance_uuid")
             # The API database commits first, so only a due instance may lack its rows.
             if owner in rows and not self.is_due(owner):
-                self.violations.append(Violation("lost", f"{owner} has lost {key}"))
+                yield Violation("lost", f"{owner} has lost {key}")
         for key, row in rows.items():
             if row.get("instance_uuid") in self.done:
-                self.violations.append(
-                    Violation("torn", f"{key} has lost its instance")
-                )
-        return rows
+                yield Violation("torn", f"{key} has lost its instance")
+
+
+class ApiRestore(ApiExport):
+    """The purge is over, and the fault meets the restore of its export."""
+
+    figure = "restored"
+    export_chance = 0
+
+    def create(self):
+        super().create()
+        purge = "purge", AGE_IN_DAYS, "--export", self.export
+        self.manage(self.site.url, *purge).follow()
+        self._purged = self.rows.keys() - self.read().keys()
+        self.command = "restore", "--all", "--from", self.export
+
+    def due(self):
+        return self._purged - self.done
+
+    def dealt_with(self, key, row):
+        return key in self._purged and row == self.rows[key]
+
+    def untouched(self, key):
+        return None if key in self._purged else self.rows.get(key)
+
+    def stranded(self, rows):
+        for key, row in rows.items():
+            # The cell commits first, so an instance may yet lack its API rows.
+            if row.get("instance_uuid", key) not in rows:
+                yield Violation("torn", f"{key} is back without its instance")
+        for row in self.present("instance_system_metadata"):
+            if row["instance_uuid"] in self.done:
+                yield Violation("torn", f"{row['id']} is not back with its instance")
 
 
 class CellLost(Fault):
@@ -257,3 +283,10 @@ class CellLost(Fault):
             yield Violation("lost", f"{lost[:3]} went while a cell could not be read")
         if self.strikes and "cell0" not in "".join(run.log[-1:]):
             yield Violation("misbehaved", f"the cell is not named: {run.log[-1:]}")
+
+
+#: Each kills a run when one database has committed, and the other has not.
+kill_before_instances = functools.partial(
+    crashes.KillWithinFamily, "commit", "instances"
+)
+kill_before_api_rows = functools.partial(crashes.KillWithinFamily, "commit", *_API_ROWS)

@@ -9,7 +9,9 @@ from purge.db.connection.session import Session
 from purge.db.dialects import compacting
 from purge.db.engine.ordered_delete import OrderedDelete
 from purge.db.engine.transaction import DeleteTransaction, Rechecks
+from purge.db.nova.api_rows import ApiRows
 from purge.db.orphans import api_rows, parts
+from purge.db.restore.api_rows import ApiRestorer
 from purge.db.soft_delete import repair
 from purge.exception import PurgeError
 from purge.schema.policy import TablePolicy
@@ -96,6 +98,28 @@ def read_the_cells_once():
 
 def pass_over_a_lost_cell():
     _replace(api_rows, "_blaming", lambda _: lambda _: contextlib.suppress(PurgeError))
+
+
+def export_no_api_rows():
+    _replace(ApiRows, "_export", lambda _: lambda *given: None)
+
+
+def put_no_api_rows_back():
+    """Leave them deleted when the cell's transaction has not been committed."""
+    _replace(ApiRows, "put_back", lambda _: lambda *given: None)
+
+
+def restore_only_with_new_instances():
+    """Pass over the API rows of an instance that is back already."""
+
+    def unless_present(restore):
+        def only_if_new(restorer, instances):
+            if not restorer._report.tables["instances"].present:
+                restore(restorer, instances)
+
+        return only_if_new
+
+    _replace(ApiRestorer, "restore", unless_present)
 
 
 def date_without_a_recheck():
