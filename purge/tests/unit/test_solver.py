@@ -32,6 +32,7 @@ class TestSolver(testtools.TestCase):
                 graph.add_referrers(LAYOUT, CASCADES, referrers)
                 graph.add_blockers("live", [(node.id, False)] if name in held else [])
         graph.solve()
+        graph.start(weight=lambda table: 1)
         pages = graph.judged("t", 2, is_deletable=True)
         return self.names(node for page in pages for node in page)
 
@@ -68,7 +69,6 @@ class TestSolver(testtools.TestCase):
 
     def test_a_unit_that_is_postponed_takes_along_those_that_need_it(self):
         self.solve("ABCD", "BA", "CB")
-        self.graph.start(lambda table: 1)
         roots = {
             self.names(self.graph.nodes(it.roots)): it.roots
             for it in self.graph.units()
