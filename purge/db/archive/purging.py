@@ -1,27 +1,30 @@
-"""Deletes archived rows by date, reading each shadow table once.
+"""Deletes archived rows by date, owners first, each range as soon as it is read.
 
 Unlike in a live table, a part stays for as long as its archived owner does. Shadow
 tables lack the indexes by which a server finds a row's owner, so a statement that asked
-for it would scan the owners for every batch. They are matched in a temporary store.
+for it would scan the owners for every batch. A temporary store notes each owner's fate.
+
+A part whose owner was not seen may have been archived with it just now. It is deferred
+until the owners have been read again. So are rows whose tables own each other.
 """
 
 import collections
 import dataclasses
+import enum
 import functools
-import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from purge.db import batching, tempstore
+from purge.db import batching, scan, tempstore, traversal
 from purge.db.archive.shadows import hazards, shadows_of
+from purge.db.connection.session import Conflict
 from purge.db.dialects.base import Query, Values
 from purge.db.engine.run import Run
 from purge.db.engine.transaction import DeleteTransaction
 from purge.db.request import Request, Selection
-from purge.db.scan import KeysetScan
 from purge.db.sql import TableRef
 from purge.exception import InvalidInput
 from purge.profiles.definition import Kind, LinkRule, Profile
@@ -29,13 +32,15 @@ from purge.report import Report
 from purge.schema import ordering
 from purge.schema.graph import Graph
 from purge.schema.policy import ARCHIVE_DATES
-from purge.schema.predicates import Condition, truth
+from purge.schema.predicates import Condition
 from purge.schema.tables import SHADOW_PREFIX, Columns, Hazard
 
 #: How a part names its owner: the number of a set of columns, and their values as text.
 _Key = tuple[int, str]
 
-_PAGE = 5000
+_PAGE = 10_000
+#: The owners are read again at the end, or for this many deferred rows at the least.
+_WORTH_SETTLING = 50_000
 _KEYS_TO_NAME = 10
 
 
@@ -51,7 +56,7 @@ def purge_shadows(
         graph = _shadow_graph(run.open(), everything)
         dated_by = dict.fromkeys(graph.tables, ARCHIVE_DATES)
         run.select(graph, Selection(dated_by=dated_by))
-        with _ShadowRowStore() as store:
+        with _OwnerStore() as store:
             _ShadowPurge(run, store, everything=everything).purge()
     return run.report
 
@@ -92,73 +97,87 @@ def _shadow_graph(graph: Graph, everything: bool) -> Graph:
     return Graph(tables, profile)
 
 
-class _Candidate(NamedTuple):
-    """An archived row that is expired or undated."""
+class _Fate(enum.IntEnum):
+    """What became of an owner. Where several have one key, the greatest counts."""
 
-    id: int
+    DELETED = 1
+    DEFERRED = 2
+    KEPT = 3
+
+
+class _Row(NamedTuple):
     identity: Values
-    undated: bool
+    #: False if it is expired, and None if it is recent.
+    undated: bool | None
+    #: The keys of its owners, and those by which its parts name it.
+    owners: tuple[_Key, ...]
+    own: tuple[_Key, ...]
+
+
+class _Verdict(NamedTuple):
+    """What a row's owners mean for it."""
+
     #: The number of the columns by which an owner that stays holds it, if one does.
     holder: int | None
     #: Whether this run has deleted an owner of it.
     orphaned: bool
+    #: Whether it names an owner whose fate is not known.
+    in_doubt: bool
 
 
-class _ShadowRowStore(tempstore.TempStore):
-    """Rows are numbered as they are added, so those of a table are one range."""
-
+class _OwnerStore(tempstore.TempStore):
     _TABLES = """
-    CREATE TABLE row (id INTEGER PRIMARY KEY, identity BLOB, undated INT);
-    -- These are the keys of each row's owners, and those by which its parts name it.
-    CREATE TABLE owner (row INT, target INT, key TEXT, PRIMARY KEY (row, target, key))
+    CREATE TABLE owner (target INT, key TEXT, fate INT, PRIMARY KEY (target, key))
         WITHOUT ROWID;
-    CREATE TABLE own (row INT, target INT, key TEXT, PRIMARY KEY (row, target, key))
-        WITHOUT ROWID;
-    -- These are the keys of the owners that stay, and of those that were deleted.
-    CREATE TABLE kept (target INT, key TEXT, PRIMARY KEY (target, key)) WITHOUT ROWID;
-    CREATE TABLE purged (target INT, key TEXT, PRIMARY KEY (target, key)) WITHOUT ROWID;
+    CREATE TABLE deferred (tbl TEXT, page BLOB);
     """
-    _CANDIDATES = """
-    SELECT id, identity, undated,
-    (SELECT target FROM owner CROSS JOIN kept USING (target, key) WHERE row = id),
-    EXISTS (SELECT 1 FROM owner CROSS JOIN purged USING (target, key) WHERE row = id)
-    FROM row WHERE id >= ? AND id < ?
-    """
-    next_id = 1
+    deferred_rows = 0
 
-    def add(
-        self, identity: Values, undated: bool, owners: list[_Key], own: list[_Key]
-    ) -> None:
-        id_, self.next_id = self.next_id, self.next_id + 1
-        row = id_, pickle.dumps(identity), undated
-        self._db.execute("INSERT INTO row VALUES (?, ?, ?)", row)
-        for key in owners:
-            self._db.execute("REPLACE INTO owner VALUES (?, ?, ?)", (id_, *key))
-        for key in own:
-            self._db.execute("INSERT INTO own VALUES (?, ?, ?)", (id_, *key))
-
-    def add_staying(self, keys: list[_Key]) -> None:
-        self._db.executemany("INSERT OR IGNORE INTO kept VALUES (?, ?)", keys)
-
-    def mark(self, ids: Iterable[int], *, deleted: bool) -> int:
-        """Record what became of rows, for their parts. Return the new keys' number."""
+    def mark(self, rows: Iterable[_Row], fate: _Fate) -> int:
+        """Record what became of rows, for their parts. Return how many keys changed."""
         return self._db.executemany(
-            f"INSERT OR IGNORE INTO {'purged' if deleted else 'kept'}"
-            " SELECT target, key FROM own WHERE row = ?",
-            zip(ids),
+            f"INSERT INTO owner VALUES (?, ?, {fate:d}) ON CONFLICT (target, key)"
+            " DO UPDATE SET fate = excluded.fate WHERE fate < excluded.fate",
+            (key for row in rows for key in row.own),
         ).rowcount
 
-    def candidates(self, ids: range) -> Iterator[_Candidate]:
-        for start in ids[::_PAGE]:
-            found = self._db.execute(
-                self._CANDIDATES, [start, min(start + _PAGE, ids.stop)]
-            )
-            for id_, identity, *state in found.fetchall():
-                yield _Candidate(id_, pickle.loads(identity), *state)
+    def keep_new(self, rows: Iterable[_Row]) -> None:
+        """Record that those of some rows stay which were not seen before."""
+        self._db.executemany(
+            f"INSERT OR IGNORE INTO owner VALUES (?, ?, {_Fate.KEPT:d})",
+            (key for row in rows for key in row.own),
+        )
+
+    def verdict(self, owners: Sequence[_Key]) -> _Verdict:
+        query = "SELECT max(fate) FROM owner WHERE target = ? AND key = ?"
+        fates = [self._db.execute(query, key).fetchone()[0] for key in owners]
+        holder = owners[fates.index(_Fate.KEPT)][0] if _Fate.KEPT in fates else None
+        in_doubt = holder is None and any(it != _Fate.DELETED for it in fates)
+        return _Verdict(holder, _Fate.DELETED in fates, in_doubt)
+
+    def defer(self, table: str, rows: list[_Row]) -> None:
+        self.mark(rows, _Fate.DEFERRED)
+        page = pickle.dumps(rows)
+        self._db.execute("INSERT INTO deferred VALUES (?, ?)", [table, page])
+        self.deferred_rows += len(rows)
+
+    def deferred_tables(self) -> set[str]:
+        return {name for (name,) in self._db.execute("SELECT tbl FROM deferred")}
+
+    def deferred(self, table: str) -> Iterator[list[_Row]]:
+        query = "SELECT page FROM deferred WHERE tbl = ?"
+        return (pickle.loads(page) for (page,) in self._db.execute(query, [table]))
+
+    def unmark_deferred(self) -> None:
+        self._db.execute(f"DELETE FROM owner WHERE fate = {_Fate.DEFERRED:d}")
+
+    def clear_deferred(self) -> None:
+        self._db.execute("DELETE FROM deferred")
+        self.deferred_rows = 0
 
 
 class _ShadowPurge:
-    def __init__(self, run: Run, store: _ShadowRowStore, *, everything: bool) -> None:
+    def __init__(self, run: Run, store: _OwnerStore, *, everything: bool) -> None:
         self._committer = run.start()
         self._session = run.session
         self._control = run.control
@@ -170,26 +189,65 @@ class _ShadowPurge:
         self._everything = everything
         #: Each table and columns to which parts refer. The store knows them by number.
         self._targets = list(dict.fromkeys((k.parent, k.parent_columns) for k in links))
-        self._ids: dict[str, range] = {}
+        self._cyclic = {link.child for link in links if self._plan.is_cyclic(link)}
+        #: About how many rows it takes to read the owners again.
+        self._owners_kept = 0
 
     def purge(self) -> None:
-        tables = self._report.tables
-        # Parts are read first, so that a row which is archived meanwhile is seen with
-        # its owner or not at all.
-        for name in itertools.chain(*self._plan.groups):
-            first = self._store.next_id
-            self._read(self._scope.table(name))
-            self._ids[name] = range(first, self._store.next_id)
+        plan, tables = self._plan, self._report.tables
+        names = [name for group in reversed(plan.groups) for name in group]
+        empty = scan.empty_among(self._session, map(plan.tables.__getitem__, names))
+        sizes = self._session.read(self._scope.dialect.estimate_rows)
+        work = {name: 1 + sizes.get(name, 0) for name in names if name not in empty}
+        for name in work:
+            started = self._control.elapsed
+            self._scan(name)
+            tables[name].seconds = self._control.elapsed - started
+            self._control.done += work[name] / sum(work.values())
+        self._settle_deferred()
+        self._report.complete = not any(t.busy or t.limited for t in tables.values())
+
+    def _scan(self, name: str) -> None:
+        self._committer.sizer.restart(scans=not self._plan.tables[name].key)
+        is_cyclic = name in self._cyclic
+        for page in self._read(name):
+            verdict = functools.cache(self._store.verdict)
+            recent: list[_Row] = []
+            decided: list[_Row] = []
+            deferred: list[_Row] = []
+            for row in page:
+                if row.undated is None:
+                    recent.append(row)
+                elif is_cyclic or verdict(row.owners).in_doubt:
+                    deferred.append(row)
+                else:
+                    decided.append(row)
+            self._owners_kept += self._store.mark(recent, _Fate.KEPT)
+            if deferred:
+                self._store.defer(name, deferred)
+            self._purge_rows(name, decided, verdict)
+            enough = max(_WORTH_SETTLING, self._owners_kept)
+            if self._store.deferred_rows >= enough and not is_cyclic:
+                self._settle_deferred()
+            if self._report.tables[name].limited and self._plan.is_leaf(name):
+                return
+
+    def _settle_deferred(self) -> None:
+        """Judge the deferred rows. An owner that is not found even now is gone."""
+        store, tables = self._store, self._store.deferred_tables()
+        for owner in sorted({k.parent for k in self._links if k.child in tables}):
+            for page in self._read(owner):
+                store.keep_new(page)
+        store.unmark_deferred()
         for group in reversed(self._plan.groups):
             # Where rows own each other, each that stays may hold further ones.
-            cyclic = any({link.child, link.parent} <= {*group} for link in self._links)
-            while cyclic and sum(map(self._mark_staying, group)) > 0:
+            while group[0] in self._cyclic and sum(map(self._mark_staying, group)):
                 self._control.checkpoint()
-            for name in group:
-                started = self._control.elapsed
-                self._purge_table(name)
-                tables[name].seconds = self._control.elapsed - started
-        self._report.complete = not any(t.busy or t.limited for t in tables.values())
+            for name in filter(tables.__contains__, group):
+                self._committer.sizer.restart(scans=not self._plan.tables[name].key)
+                for page in store.deferred(name):
+                    self._purge_rows(name, page, functools.cache(store.verdict))
+        store.clear_deferred()
 
     def _state(self, rows: TableRef, *, undated: bool) -> Condition:
         """Match the undated rows, or else the expired ones."""
@@ -201,30 +259,36 @@ class _ShadowPurge:
 
     # Reading
 
-    def _read(self, rows: TableRef) -> None:
+    def _read(self, name: str) -> Iterator[list[_Row]]:
+        """Yield pages of a table's expired and undated rows, or of all its owners."""
+        rows = self._scope.table(name)
         owners = [
             (self._targets.index((link.parent, link.parent_columns)), link.columns)
-            for link in self._plan.graph.links_from(rows.name)
+            for link in self._plan.graph.links_from(name)
         ]
-        own = [(n, it[1]) for n, it in enumerate(self._targets) if it[0] == rows.name]
-        linking = (name for _, names in (*owners, *own) for name in names)
-        columns = tuple(dict.fromkeys([*rows.identity, *linking]))
+        own = [(n, it[1]) for n, it in enumerate(self._targets) if it[0] == name]
+        naming = [column for _, names in owners for column in names]
+        named = [column for _, names in own for column in names]
         expired, undated = (self._state(rows, undated=it) for it in (False, True))
-        query = sa.select(*rows.exact(columns), truth(expired), truth(undated))
+        is_undated = sa.case((expired, sa.false()), (undated, sa.true()))
+        query = sa.select(*rows.exact((*rows.identity, *naming, *named)), is_undated)
         query = query.select_from(rows.sql)
-        owner_keys, own_keys = _key_reader(columns, owners), _key_reader(columns, own)
+        # The parts of one owner mostly lie together, so a small cache spares most work.
+        owner_keys = functools.lru_cache(functools.partial(_keys, owners))
+        own_keys = functools.lru_cache(functools.partial(_keys, own))
+        start, end = len(rows.identity), len(rows.identity) + len(naming)
         for page in self._pages(rows, query if own else query.where(expired | undated)):
-            for row in page:
-                if any(row[-2:]):
-                    identity = row[: len(rows.identity)]
-                    self._store.add(identity, row[-1], owner_keys(row), own_keys(row))
-                else:
-                    self._store.add_staying(own_keys(row))
-            self._control.tell("examining", rows.name)
+            yield [
+                _Row(
+                    it[:start], it[-1], owner_keys(it[start:end]), own_keys(it[end:-1])
+                )
+                for it in page
+            ]
+            self._control.tell("examining", name)
 
     def _pages(self, rows: TableRef, query: Query) -> Iterator[Sequence[Values]]:
-        scan = KeysetScan(rows)
-        while key_range := scan.next(self._session, _PAGE):
+        ranges = scan.KeysetScan(rows)
+        while key_range := ranges.next(self._session, _PAGE):
             self._control.checkpoint()
             if rows.table.key:
                 yield self._session.rows(query.where(key_range.contains(rows)))
@@ -234,66 +298,77 @@ class _ShadowPurge:
     # Deciding and deleting
 
     def _mark_staying(self, name: str) -> int:
-        rows = self._store.candidates(self._ids[name])
-        staying = (row.id for row in rows if not self._is_deletable(name, row))
-        return sum(self._store.mark([id_], deleted=False) for id_ in staying)
+        store = self._store
+        return sum(
+            store.mark([row], _Fate.KEPT)
+            for page in store.deferred(name)
+            for row in page
+            if not self._is_deletable(name, row, store.verdict(row.owners))
+        )
 
-    def _is_deletable(self, name: str, row: _Candidate) -> bool:
-        if row.holder is not None:
+    def _is_deletable(self, name: str, row: _Row, verdict: _Verdict) -> bool:
+        if verdict.holder is not None:
             return False
-        if not row.undated or row.orphaned:
+        if not row.undated or verdict.orphaned:
             return True
         # A table without dates has only parts, whose owner an earlier run deleted.
         is_part = any(link.child == name for link in self._links)
         return is_part and not self._plan.policies[name].dates
 
-    def _purge_table(self, name: str) -> None:
-        table, sizer = self._report.tables[name], self._committer.sizer
-        sizer.restart(scans=not self._plan.tables[name].key)
-        candidates = self._store.candidates(self._ids[name])
-        holders: collections.Counter[str] = collections.Counter()
-        while batch := list(itertools.islice(candidates, sizer.size)):
-            self._control.checkpoint()
-            due = [row for row in batch if self._is_deletable(name, row)]
-            counted = table.purged if self._report.dry_run else 0
-            allowed = self._committer.allowance(name, len(due) + counted) - counted
-            table.limited |= allowed < len(due)
-            deleted = self._delete(name, due[:allowed])
-            if not self._plan.is_leaf(name):
-                self._store.mark(deleted, deleted=True)
-                self._store.mark({row.id for row in batch} - deleted, deleted=False)
-            for row in batch:
-                if row.undated and not self._is_deletable(name, row):
-                    table.undated += 1
-                elif row.holder is not None:
-                    holders[self._targets[row.holder][0]] += 1
-            table.held, table.held_by = holders.total(), dict(holders)
-            self._control.done += len(batch) / self._store.next_id
+    def _purge_rows(
+        self, name: str, rows: list[_Row], verdict_of: Callable[..., _Verdict]
+    ) -> None:
+        """Delete those of some rows that may go, and note the fate of each."""
+        table, due, staying = self._report.tables[name], [], []
+        holders = collections.Counter(table.held_by)
+        for row in rows:
+            if self._is_deletable(name, row, verdict := verdict_of(row.owners)):
+                due.append(row)
+                continue
+            staying.append(row)
+            if row.undated:
+                table.undated += 1
+            elif verdict.holder is not None:
+                holders[self._targets[verdict.holder][0]] += 1
+        table.held, table.held_by = holders.total(), dict(holders)
+        counted = table.purged if self._report.dry_run else 0
+        allowed = self._committer.allowance(name, len(due) + counted) - counted
+        table.limited |= allowed < len(due)
+        due, staying = due[:allowed], [*staying, *due[allowed:]]
+        busy = self._delete(name, due)
+        if not self._plan.is_leaf(name):
+            self._store.mark(due, _Fate.DELETED)
+            self._owners_kept += self._store.mark([*staying, *busy], _Fate.KEPT)
 
-    def _delete(self, name: str, rows: list[_Candidate]) -> set[int]:
-        """Delete the rows together, or else all but those in use. Return which."""
-        table, deleted = self._report.tables[name], {row.id for row in rows}
+    def _delete(self, name: str, rows: list[_Row]) -> list[_Row]:
+        """Delete the rows in batches. Return those that were in use, and so stay."""
+        table, busy = self._report.tables[name], []
 
-        def attempt(some: Sequence[_Candidate]) -> None:
+        def attempt(some: Sequence[_Row]) -> None:
             work = functools.partial(self._delete_in, self._scope.table(name), some)
             self._committer.commit(self._session, name, len(some), work)
 
-        def give_up(row: _Candidate, error: Exception) -> None:
-            deleted.remove(row.id)
+        def give_up(row: _Row, error: Exception) -> None:
+            busy.append(row)
             table.busy += 1
             key = zip(self._plan.identity(name), map(str, row.identity), strict=True)
             table.busy_keys = [*table.busy_keys, dict(key)][:_KEYS_TO_NAME]
 
         if self._report.dry_run:
             table.purged += len(rows)
-        elif rows:
-            batching.split_and_retry(rows, attempt, give_up)
-        return deleted
+            return busy
+        start = 0
+        while batch := rows[start : start + self._committer.sizer.size]:
+            self._control.checkpoint()
+            batching.split_and_retry(batch, attempt, give_up)
+            start += len(batch)
+        return busy
 
     def _delete_in(
-        self, table: TableRef, rows: Sequence[_Candidate], batch: DeleteTransaction
+        self, table: TableRef, rows: Sequence[_Row], batch: DeleteTransaction
     ) -> None:
         name, key = table.name, table.table.key
+        self._require_ownerless(table, rows, batch.connection)
         for undated in False, True:
             ids = [row.identity for row in rows if row.undated == undated]
             state = self._state(table, undated=undated)
@@ -307,15 +382,27 @@ class _ShadowPurge:
                 left -= batch.delete_some(name, found & state, left)
         batch.outcome.alone[name] = batch.outcome.deleted[name]
 
+    def _require_ownerless(
+        self, table: TableRef, rows: Sequence[_Row], connection: sa.Connection
+    ) -> None:
+        """Look for owners that were just archived under the IDs of deleted ones."""
+        for link in self._plan.graph.links_from(table.name):
+            owner = self._scope.alias(link.parent)
+            if link.parent_columns != owner.table.key or self._plan.is_cyclic(link):
+                continue
+            query = sa.select(sa.true()).select_from(traversal.join(table, link, owner))
+            for found in table.with_ids([row.identity for row in rows]):
+                if connection.scalar(query.where(found).limit(1)):
+                    raise Conflict(f"a row of {table.name} has an owner again")
 
-def _key_reader(
-    columns: Columns, targets: Sequence[tuple[int, Columns]]
-) -> Callable[[Values], list[_Key]]:
-    """Return a function that picks these keys out of a row with these columns."""
-    places = [(target, list(map(columns.index, names))) for target, names in targets]
+
+def _keys(targets: Sequence[tuple[int, Columns]], values: Values) -> tuple[_Key, ...]:
+    """Return the keys that are set, given the values of all their columns in turn."""
+    rest = iter(values)
+    found = [(target, [next(rest) for _ in names]) for target, names in targets]
+    return tuple((target, _as_text(key)) for target, key in found if None not in key)
+
+
+def _as_text(values: Iterable[object]) -> str:
     # Some collations ignore case and trailing spaces. A false match keeps a dated row.
-    return lambda row: [
-        (target, "\0".join([str(value).rstrip(" ").casefold() for value in values]))
-        for target, positions in places
-        if None not in (values := [row[position] for position in positions])
-    ]
+    return "\0".join([str(value).rstrip(" ").casefold() for value in values])

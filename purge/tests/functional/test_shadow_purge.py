@@ -145,7 +145,59 @@ class TestShadowPurge(keeping.KeepingTestCase):
 
         self.assert_families([2], SHADOW)
 
-    def test_no_statement_reads_two_tables(self):
+    def test_a_family_archived_under_a_deleted_id_stays_whole(self):
+        self.create()
+        self.add_server(1, prefix=SHADOW)
+        self.add("shadow_events", 2, OLD, action_id=1)
+
+        def archive_again():
+            self.add("shadow_servers", 2, RECENT, uuid="new")
+            self.add("shadow_actions", 1, OLD, server_uuid="new")
+            self.add("shadow_events", 3, OLD, action_id=1)
+
+        pending = [archive_again]
+
+        def on_progress(now):
+            if (now.activity, now.detail) == ("purging", "shadow_actions") and pending:
+                pending.pop()()
+
+        report = self.purge(on_progress=on_progress)
+
+        self.assertIn(3, self.values("shadow_events"))
+        self.assertFalse(report.complete)
+
+    def test_it_deletes_before_it_reads_on(self):
+        self.patch(purging, "_PAGE", 2)
+        self.create()
+        for id_ in range(1, 6):
+            self.add_server(id_, prefix=SHADOW)
+        seen = []
+
+        self.purge(on_progress=seen.append, should_stop=lambda: bool(seen))
+
+        self.assertEqual([3, 4, 5], self.values("shadow_servers"))
+
+    def test_parts_that_an_earlier_run_left_go_before_all_are_read(self):
+        self.patch(purging, "_PAGE", 2)
+        self.patch(purging, "_WORTH_SETTLING", 2)
+        self.create()
+        for id_ in range(1, 6):
+            self.add("shadow_actions", id_, OLD, server_uuid=f"gone-{id_}")
+            self.add("shadow_events", id_, action_id=id_)
+        self.add_server(6, RECENT, prefix=SHADOW)
+        deleted = []
+
+        def on_progress(now):
+            if (now.activity, now.detail) == ("examining", "shadow_actions"):
+                deleted.append(now.rows)
+
+        self.assertEqual(10, self.purge(dry_run=True).total)
+        self.assertEqual(10, self.purge(on_progress=on_progress).total)
+
+        self.assertEqual([2, 4], deleted[:2])
+        self.assert_families([6], SHADOW)
+
+    def test_no_statement_seeks_owners_without_an_index(self):
         self.create()
         self.add_server(1, prefix=SHADOW)
         self.add_server(2, RECENT, prefix=SHADOW)
@@ -156,8 +208,9 @@ class TestShadowPurge(keeping.KeepingTestCase):
 
         self.purge()
 
-        names = [name for name in self.metadata.tables if name.startswith(SHADOW)]
-        self.assertEqual(1, max(sum(name in it for name in names) for it in seen))
+        of_parts = [it for it in seen if "server_uuid" in it]
+        self.assertNotEqual([], of_parts)
+        self.assertEqual([], [it for it in of_parts if "shadow_servers" in it])
 
     def test_leaves_a_table_that_is_only_named_like_a_shadow(self):
         keeping.soft_deleted(self.metadata, "shadow_puppets")
