@@ -16,7 +16,12 @@ from purge.exception import InvalidInput
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
-_BUSY_MILLISECONDS = 1000
+_SETTINGS = {
+    "busy_timeout": 1000,
+    # A batch touches pages all over each index of UUIDs. With the default cache of
+    # 2 MB, each is read and written many times. A negative size is in KiB.
+    "cache_size": -32_000,
+}
 # The longest that SQLite's busy handler sleeps between two tries for the lock.
 _LONGEST_BUSY_SLEEP = 0.1
 
@@ -48,13 +53,13 @@ class SQLite(Dialect):
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
         driver = _driver(connection)
-        (before,) = driver.execute("PRAGMA busy_timeout").fetchone()
-        driver.execute(f"PRAGMA busy_timeout = {_BUSY_MILLISECONDS:d}")
+        before = {it: driver.execute(f"PRAGMA {it}").fetchone()[0] for it in _SETTINGS}
+        _apply(driver, _SETTINGS)
         try:
             yield
         finally:
             if not connection.invalidated:
-                driver.execute(f"PRAGMA busy_timeout = {before:d}")
+                _apply(driver, before)
 
     def begin(self, connection: sa.Connection, *, write: bool) -> None:
         if write:
@@ -133,6 +138,11 @@ class _Stored(sa.types.UserDefinedType[Any]):
     """Passes values both ways as SQLite stores them."""
 
     cache_ok = True
+
+
+def _apply(driver: Any, settings: dict[str, int]) -> None:
+    for name, value in settings.items():
+        driver.execute(f"PRAGMA {name} = {value:d}")
 
 
 def _driver(connection: sa.Connection) -> Any:
