@@ -45,7 +45,6 @@ class Group:
 _kill = partial(crashes.Signal, signal.SIGKILL)
 _cut = partial(crashes.Cut, None, "lock", "delete", "other")
 _cut_commit = partial(crashes.Cut, None, "commit")
-_cut_after_commit = partial(crashes.Cut, "unanswered", "commit")
 _cut_late = partial(crashes.Cut, "late", "commit")
 _cut_then_revived = partial(crashes.Cut, "never", "commit", revive=True)
 _revive = partial(races.Race, "revive")
@@ -66,7 +65,7 @@ _ON_A_SERVER = [
     Scenario("referred-to-late", races.LateReference),
     Scenario("cut", _cut, ANY),
     Scenario("cut-before-commit", partial(crashes.Cut, "never", "commit"), ANY),
-    Scenario("cut-after-commit", _cut_after_commit, JOBS),
+    Scenario("cut-after-commit", partial(crashes.Cut, "unanswered", "commit"), JOBS),
     Scenario("cut-late-commit", _cut_late),
     Scenario("cut-then-revived", _cut_then_revived),
     Scenario("server-crash", partial(outages.Restart, crash=True), ANY),
@@ -106,7 +105,7 @@ _OTHER_JOBS_ON_A_SERVER = [
     *_each("declared date-undated", "cut-then-saved", _cut_then_revived),
     *_each("shared", "overtaken", _overtaken),
     *_each("api-export", "cut", _cut_commit),
-    *_each("api-restore", "cut", _cut_after_commit),
+    *_each("api-restore", "cut", nova.cut_api_commit),
     *_each("api-export", "cut-then-saved", _cut_then_revived),
     *_each("api-export", "kill", nova.kill_before_instances),
     *_each("api-restore", "kill", nova.kill_before_api_rows),

@@ -70,9 +70,10 @@ class KillWithinFamily(Fault):
 
 
 class Cut(Fault):
-    """Cuts the connection several times, at steps of these kinds."""
+    """Cuts the connection several times, at steps of these kinds and tables."""
 
-    def __init__(self, how, *kinds, revive=False):
+    def __init__(self, how, *kinds, revive=False, tables=None):
+        self._tables = tables
         self._how, self._kinds, self._revive = how, kinds, revive
         self._deleting = set()
         self._steps_since = None
@@ -90,7 +91,7 @@ class Cut(Fault):
     def on_step(self, trial, run, step):
         if self._steps_since is not None:
             self._follow_up(trial, step)
-        elif step.kind in self._kinds:
+        elif step.kind in self._kinds and step.table in (self._tables or [step.table]):
             chance = 0.3 if step.kind == "commit" else 0.05
             if self._relay.cuts < 5 and trial.random.random() < chance:
                 self._relay.cut_next(self._how or trial.random.choice(_WAYS))

@@ -285,8 +285,11 @@ class CellLost(Fault):
             yield Violation("misbehaved", f"the cell is not named: {run.log[-1:]}")
 
 
-#: Each kills a run when one database has committed, and the other has not.
+# Each strikes when one database has committed, and the other has not.
 kill_before_instances = functools.partial(
     crashes.KillWithinFamily, "commit", "instances"
 )
 kill_before_api_rows = functools.partial(crashes.KillWithinFamily, "commit", *_API_ROWS)
+cut_api_commit = functools.partial(
+    crashes.Cut, "unanswered", "commit", tables=_API_ROWS
+)
