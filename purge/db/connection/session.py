@@ -82,7 +82,7 @@ class Session:
 
         def fetch(connection: sa.Connection) -> list[tuple[Any, ...]]:
             try:
-                return [*map(tuple, connection.execute(query))]
+                return [*map(tuple, connection.execute(query).all())]
             except UnicodeDecodeError as error:
                 # The driver has stopped halfway through the result.
                 connection.invalidate()

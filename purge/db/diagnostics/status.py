@@ -14,7 +14,7 @@ from purge.db.engine.run import Run
 from purge.db.orphans import parts
 from purge.db.plan import Plan
 from purge.db.request import Request
-from purge.db.scan import KeysetScan
+from purge.db.scan import KeysetScan, empty_among
 from purge.db.sql import TableRef
 from purge.profiles.definition import VERSION_TABLES
 from purge.profiles.loading import ProfileSource
@@ -45,16 +45,23 @@ def status(
     with run.reporting():
         plan = run.select(run.open()).plan
         gauge = space.Gauge(run.session, run.engine.url)
-        for name, table in sorted(plan.tables.items()):
-            is_ours = table.sql.schema is None and name not in VERSION_TABLES
-            if is_ours or name in report.tables:
-                counted = TableStatus() if table.hides_rows else _count(run, name, now)
-                if name in gauge.stored:
-                    size, gain, _ = gauge.measure(table, counted.rows)
-                    counted.size_bytes, counted.reclaimable_bytes = size, gain
-                    result.reclaimable_bytes += gain
-                counted.skipped = why_skipped(plan, name)
-                result.tables[name] = counted
+        tables = [
+            table
+            for name, table in sorted(plan.tables.items())
+            if name in report.tables
+            or (table.sql.schema is None and name not in VERSION_TABLES)
+        ]
+        empty = empty_among(run.session, (it for it in tables if not it.hides_rows))
+        for table in tables:
+            name = table.name
+            is_read = not table.hides_rows and name not in empty
+            counted = _count(run, name, now) if is_read else TableStatus()
+            if name in gauge.stored:
+                size, gain, _ = gauge.measure(table, counted.rows)
+                counted.size_bytes, counted.reclaimable_bytes = size, gain
+                result.reclaimable_bytes += gain
+            counted.skipped = why_skipped(plan, name)
+            result.tables[name] = counted
         if file := space.whole_file(run.session, run.engine.url):
             result.reclaimable_bytes += file.reclaimable
         for name, count in parts.count_some(run.session, run.scope).items():
@@ -104,6 +111,9 @@ def _count(run: Run, name: str, now: datetime.datetime) -> TableStatus:
     rows = run.scope.table(name)
     by_state = states(run.scope.conditions, rows)
     counted = dict(by_state)
+    if "expired" in counted:
+        # The kept rows are taken off below, so that their subqueries run only once.
+        counted["expired"] = run.scope.conditions.past_cutoff(rows)
     if rows.policy.history:
         counted["history"] = run.scope.conditions.deletable_alone(rows.as_history())
     figures = [count_of(condition) for condition in counted.values()]
@@ -120,7 +130,9 @@ def _count(run: Run, name: str, now: datetime.datetime) -> TableStatus:
         run.control.tell("counting", name)
         (row,) = run.session.rows(query.where(key_range.contains(rows)))
         counts = dict(zip(counted, row, strict=False))
-        found = TableStatus(rows=sum(row[: len(by_state)]), **counts)
+        if "expired" in counts:
+            counts["expired"] -= counts["kept"]
+        found = TableStatus(rows=sum(counts[it] for it in by_state), **counts)
         if rows.policy.can_expire:
             oldest, *at_least = row[len(counted) :]
             found.oldest_deletion = as_moment(oldest)

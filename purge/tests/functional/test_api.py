@@ -20,7 +20,7 @@ from purge.tests.support.base import ADMIN
 from purge.tests.support.sketch import OLD, SketchTestCase, profile
 
 _SETTINGS = {
-    "sqlite": "PRAGMA busy_timeout",
+    "sqlite": "SELECT * FROM pragma_busy_timeout, pragma_cache_size",
     "mysql": "SELECT @@innodb_lock_wait_timeout, @@lock_wait_timeout, @@time_zone,"
     " @@foreign_key_checks",
     "postgresql": "SELECT name, setting FROM pg_settings",
