@@ -69,6 +69,8 @@ class Dialect(abc.ABC):
     has_typed_columns = True
     #: Whether several connections can write at once.
     has_concurrent_writers = True
+    #: Whether the account may lock rows.
+    may_lock = True
     #: The most values to put into one statement.
     max_values = 2000
     #: What to install for each driver module, where pip knows it by another name.

@@ -79,7 +79,6 @@ class PostgreSQL(Dialect):
     driver_packages = {"psycopg": "'psycopg[binary]'", "psycopg2": "psycopg2-binary"}
 
     def __init__(self) -> None:
-        self._may_lock = True
         self._zone = "UTC"
 
     def prepare_url(self, url: sa.URL, timeout: int) -> sa.URL:
@@ -106,7 +105,7 @@ class PostgreSQL(Dialect):
         connection.execution_options(isolation_level="READ COMMITTED")
         with self._unprepared(connection.connection.dbapi_connection):
             with connection.begin():
-                self._may_lock = all(t.lockable for t in connection.execute(_TABLES))
+                self.may_lock = all(t.lockable for t in connection.execute(_TABLES))
                 self.enforces_foreign_keys = not connection.scalar(_KEYS_ARE_OFF)
                 self._zone = connection.exec_driver_sql("SHOW TimeZone").scalar_one()
             yield
@@ -126,7 +125,7 @@ class PostgreSQL(Dialect):
             driver.prepare_threshold = threshold
 
     def begin(self, connection: sa.Connection, *, write: bool) -> None:
-        if write and not self._may_lock:
+        if write and not self.may_lock:
             # FOR UPDATE takes the UPDATE privilege. Without it, this level makes a
             # delete fail if its row, or one that it cascades to, has changed.
             connection.exec_driver_sql(
@@ -183,7 +182,7 @@ class PostgreSQL(Dialect):
         return sa.tuple_(*columns).in_(sa.select(*map(sa.func.unnest, arrays)))
 
     def locking(self, query: Query, table: Table, *, skip: bool) -> Query:
-        if not self._may_lock:
+        if not self.may_lock:
             return query
         return query.with_for_update(of=table.sql, skip_locked=skip)
 

@@ -167,7 +167,11 @@ class Run:
             bookmark = Bookmark()
         elif bookmark.statistics:
             self._resume(committer, bookmark, limit)
-        _Phases(self._sessions, committer, self.report, bookmark).delete()
+        sessions, plan = self._sessions, self.scope.plan
+        if not self.dialect.may_lock and any(map(plan.shared_links, plan.purgeable)):
+            # Each of two workers could leave a shared row to the other.
+            sessions = sessions[:1]
+        _Phases(sessions, committer, self.report, bookmark).delete()
         if self.report.complete:
             bookmark.statistics.clear()
 

@@ -30,8 +30,9 @@ def unreferenced(scope: Scope, rows: TableRef) -> Condition:
     tests = []
     for link in scope.plan.links_to(rows.name):
         child = scope.alias(link.child)
-        found = sa.exists().select_from(child.sql).correlate_except(child.sql)
-        tests.append(~found.where(child.refers_to(rows, link)))
+        found = sa.select(sa.null()).where(child.refers_to(rows, link))
+        # A snapshot would still show a referrer that another purge has just deleted.
+        tests.append(~scope.dialect.current(found.correlate_except(child.sql)).exists())
     return sa.and_(*tests)
 
 

@@ -16,6 +16,7 @@ from collections.abc import Iterable, Sequence
 import sqlalchemy as sa
 
 from purge.db.connection.session import Conflict
+from purge.db.dialects.base import Query
 from purge.db.dialects.copying import Copier, Record, Value
 from purge.db.export import folder
 from purge.db.export.records import API, Page
@@ -152,8 +153,7 @@ class ApiRestorer(TempStore):
             return insertion
 
         try:
-            # If COMMIT gets no answer, doing it again does no harm.
-            done = api.write(insert, lambda *_: False)
+            done = api.write(insert, lambda connection, it: it.took_effect(connection))
         except (Conflict, InvalidInput, DatabaseError, OverflowError) as error:
             raise DatabaseError(
                 f"{error}; the instances are back without their rows in the API"
@@ -183,6 +183,13 @@ class _Insertion:
         self._groups = groups
         self.counts: dict[str, RestoredTable] = {}
         self.obstacles: list[str] = []
+        #: Finds one of the rows that were inserted.
+        self._evidence: Query | None = None
+
+    def took_effect(self, connection: sa.Connection) -> bool:
+        """After a COMMIT without an answer. To err towards a repeat does no harm."""
+        query = self._evidence
+        return query is not None and connection.execute(query).first() is not None
 
     def run(self, name: str, table: Table | None, records: list[Record]) -> None:
         if table is None or name not in cells.INSTANCE_TABLES:
@@ -199,6 +206,9 @@ class _Insertion:
         ]
         fit = self._with_a_group(absent) if is_member else absent
         self._insert(table, fit)
+        if fit:
+            same = (table.sql.c[it] == fit[0].get(it) for it in key)
+            self._evidence = sa.select(table.sql.c[_OWNER]).where(*same)
         self.counts[name] = RestoredTable(
             len(fit), len(records) - len(absent), len(absent) - len(fit)
         )

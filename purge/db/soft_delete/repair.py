@@ -234,8 +234,7 @@ class _TableRepairer:
         try:
             changed, count = self._session.write(
                 lambda connection: self._update(connection, [it for it, _ in parts]),
-                # Locking waits for a commit that is still on its way.
-                lambda connection, done: not self._due(connection, done[0], lock=True),
+                lambda connection, done: self._was_committed(connection, done[0]),
             )
         except TooLarge as error:
             self._limiter.refused(table, size, error, is_smallest=len(parts) == 1)
@@ -245,6 +244,24 @@ class _TableRepairer:
         self._record(count)
         self._changed += len(changed)
         self._control.tell("repairing", table)
+
+    def _was_committed(self, connection: sa.Connection, ids: list[Values]) -> bool:
+        # Locking waits for a commit that is still on its way.
+        if self._due(connection, ids, lock=True):
+            return False
+        # The service may have revived them all, so look for the change itself.
+        rows = self._rows
+        query = sa.select(truth(self._is_changed())).select_from(rows.sql)
+        found = [
+            is_changed
+            for where in rows.with_ids(ids)
+            for is_changed in connection.scalars(query.where(where))
+        ]
+        # Without a key, a row that has changed may no longer be found.
+        return any(found) or not found
+
+    def _is_changed(self) -> Condition:
+        return self._rows.policy.is_deleted(self._rows)
 
     def _update(
         self, connection: sa.Connection, ids: list[Values]
@@ -313,6 +330,12 @@ class _TableDater(_TableRepairer):
 
     def _record(self, count: int) -> None:
         self._result.dated += count
+
+    def _is_changed(self) -> Condition:
+        rows, date = self._rows, self._report.date
+        assert date is not None
+        column = rows.table.columns[rows.policy.date_column]
+        return rows.sql.c[column.name] == column.stored(date)
 
     def _change(self, connection: sa.Connection, date: datetime.datetime) -> _Change:
         table, name = self._rows.table, self._rows.policy.date_column

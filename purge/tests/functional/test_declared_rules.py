@@ -1,5 +1,6 @@
 """What a profile can declare beyond links: expiry rules, shared rows and history."""
 
+import contextlib
 import datetime
 import json
 import pathlib
@@ -10,6 +11,7 @@ import sqlalchemy as sa
 
 from purge import checker
 from purge.db import api
+from purge.db.dialects.mysql import MySQL
 from purge.exception import InvalidInput
 from purge.profiles import expires, history, part, shared
 from purge.tests.support import base, build
@@ -241,6 +243,38 @@ class TestSharedRowsBesideAService(StacksCase):
         report = self.purge(profile=self.profile, workers=3, batch_size=3)
         self.assertTrue(report.complete)
         self.assertLeft(stacks=[], templates=[1, 2, 3, 4])
+
+
+class TestSharedRowsUnderStatementLogging(StacksCase):
+    backends = ("mysql",)
+
+    def test_a_referrer_that_is_gone_since_the_snapshot_strands_no_row(self):
+        usual = MySQL.session
+
+        @contextlib.contextmanager
+        def session(dialect, connection):
+            with usual(dialect, connection):
+                dialect.deletes_by_range = dialect.bounds_deletes = False
+                connection.execution_options(isolation_level="REPEATABLE READ")
+                yield
+
+        self.patch(MySQL, "session", session)
+        self.add("templates", *range(10, 99))
+        self.add("stacks", 1, age=OLD, template_id=2)
+        pending = ["DELETE FROM templates WHERE id = 3"]
+
+        @sa.event.listens_for(self.engine, "before_cursor_execute")
+        def as_another_purge(connection, cursor, statement, *rest):
+            if (
+                pending
+                and statement.startswith("SELECT files")
+                and "UPDATE" in statement
+            ):
+                self.execute(pending.pop())
+
+        self.assertEqual(3, self.purge(profile=self.profile).total)
+        self.assertEqual([], pending)
+        self.assertLeft(files=[1, 3])
 
 
 class TestHistory(Case):

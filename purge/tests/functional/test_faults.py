@@ -103,6 +103,15 @@ class TestOnServers(_Trials):
         deadlock = functools.partial(races.Deadlock, service_must_win=False)
         self.assert_survives(deadlock, "purge")
 
+    def test_undated_rows_revived_while_a_commit_is_in_doubt(self):
+        self.need_tcp()
+        cut = functools.partial(crashes.Cut, "never", "commit", revive=True)
+        self.assert_survives(cut, "date-undated")
+
+    def test_restore_of_api_rows_whose_commit_gets_no_answer(self):
+        self.need_tcp()
+        self.assert_survives(nova.cut_api_commit, "api-restore")
+
     def test_instance_appears_for_its_api_rows(self):
         self.need_tcp()
         self.assert_survives(races.Rescue, "api-orphans")

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from purge import checker, exception
 from purge.db import api
-from purge.profiles import holds, part, reparent
+from purge.profiles import holds, part, reparent, shared
 from purge.tests.support import base
 from purge.tests.support.build import days_ago
 from purge.tests.support.sketch import OLD, SketchTestCase, profile
@@ -415,6 +415,22 @@ class TestPostgreSQL(Case):
         with self.account(self.grant) as engine:
             self.assert_left_alone("row-level security", engine=engine)
         self.assert_held()
+
+    def test_workers_that_cannot_lock_strand_no_shared_row(self):
+        self.table("templates", flag=None)
+        self.table("stacks", template_id="templates.id")
+        self.add("templates", *range(60))
+        self.add("stacks", *range(120), age=OLD, template_id=lambda n: n // 2)
+        links = [shared("stacks.template_id", "templates.id")]
+
+        with self.account(self.grant.replace("ALL", "SELECT, DELETE", 1)) as engine:
+            self.purge(
+                engine=engine,
+                profile=profile("stacks", "templates", "other", links=links),
+                workers=3,
+                batch_size=1,
+            )
+        self.assertLeft(stacks=[], templates=[])
 
     def test_a_policy_that_comes_during_a_run_stops_it(self):
         self.parent()

@@ -7,11 +7,13 @@ import fixtures
 import sqlalchemy as sa
 
 from purge.db import api
+from purge.db.connection.session import Session
 from purge.db.throttle import Throttle
 from purge.exception import InvalidInput, NotAuthorized
 from purge.profiles import expires
 from purge.tests.support import base, build, sketch, storage
 from purge.tests.support.base import ADMIN
+from purge.tests.support.relay import Relay
 from purge.tests.support.storage import days_ago
 
 LIVE = (0, None)
@@ -126,6 +128,31 @@ class RepairTest(storage.StorageTestCase):
         self.useFixture(fixtures.MonkeyPatch("purge.db.throttle.Throttle.wait", revive))
         self.assertEqual(1, self.repair().total)
         self.assertEqual(LIVE, self.flags("volume_attachment")[1])
+
+    def test_a_lost_commit_is_counted_only_if_it_took_effect(self):
+        if not self.engine.url.host or "unix_socket" in self.engine.url.query:
+            self.skipTest("the relay needs a server that is reached by TCP")
+        self.add_held_volumes(2)
+        relay = Relay(self.url)
+        self.addCleanup(relay.__exit__)
+        engine = sa.create_engine(relay.url, poolclass=sa.NullPool)
+        volumes, asking = storage.METADATA.tables["volumes"], Session._committed
+        ways = ["never", "unanswered"]
+
+        @sa.event.listens_for(engine, "after_cursor_execute")
+        def cut_the_commit(connection, cursor, statement, *rest):
+            if statement.startswith("UPDATE"):
+                relay.cut_next(ways.pop())
+
+        def revive_and_ask(*given):
+            if not ways:
+                self.execute(volumes.update().filter_by(id="v2").values(deleted="0"))
+            return asking(*given)
+
+        self.patch(Session, "_committed", revive_and_ask)
+        keywords = self.keywords | {"engine": engine, "batch_size": 1}
+        self.assertEqual(1, api.repair(ADMIN, 30, **keywords).total)
+        self.assertEqual((2, LIVE), (relay.cuts, self.flags("volume_attachment")[2]))
 
     def test_a_locked_owner_is_left_and_named(self):
         if self.backend == "sqlite":
