@@ -94,6 +94,7 @@ class IndexWriter:
         self._path = _path_of(data)
         self._files = contextlib.ExitStack()
         self._stream: gzip.GzipFile | None = None
+        self._crc = 0
         with contextlib.suppress(OSError):
             file = self._files.enter_context(_created(self._path))
             self._stream = self._files.enter_context(_compressing(file))
@@ -101,14 +102,14 @@ class IndexWriter:
     def write(self, lines: Iterable[bytes]) -> None:
         try:
             if self._stream is not None:
-                self._stream.writelines(lines)
+                self._crc = _write(self._stream, lines, self._crc)
         except OSError:
             self._stream = None
 
     def close(self, checksum: tuple[int, int] | None) -> None:
         """Keep the index if the data file has ended with this size and CRC."""
         if checksum is not None:
-            self.write([_last_line(checksum, ended=True)])
+            self.write([_last_line(checksum, self._crc, ended=True)])
         with contextlib.suppress(OSError):
             self._files.close()
             if checksum is not None and self._stream is not None:
@@ -211,20 +212,21 @@ class Index(tempstore.TempStore):
 
     def _load(self, file: BinaryIO, checksum: tuple[int, int]) -> bool:
         """Take in an index, or raise. Return whether its data file has an end."""
-        line, batch, origins = b"", 0, dict[Origin, None]()
+        line, crc, batch, origins = b"", 0, 0, dict[Origin, None]()
         with gzip.open(file) as stream:
             while more := stream.readline(records.LONGEST_LINE):
-                if (line := more).startswith(b'{"batch"'):
+                crc, line = zlib.crc32(line, crc), more
+                if line.startswith(b'{"batch"'):
                     self._checkpoint()
                     insert = "INSERT INTO batch VALUES (NULL, ?)"
                     batch = self._db.execute(insert, [line]).lastrowid or 0
                     origins[self._batch(batch).origin] = None
                 elif line.startswith(b"[") and batch:
                     self._add_page(batch, *json.loads(line))
-        if line not in (_last_line(checksum, ended=it) for it in (True, False)):
-            raise ValueError("it is the index of another file")
+        if line not in (_last_line(checksum, crc, ended=it) for it in (True, False)):
+            raise ValueError("it has changed, or is the index of another file")
         self.origins |= origins
-        return line == _last_line(checksum, ended=True)
+        return line == _last_line(checksum, crc, ended=True)
 
     def _add_page(
         self, batch: int, member: int, line: int, table: str, hashes: dict[str, str]
@@ -248,12 +250,9 @@ class Index(tempstore.TempStore):
         try:
             with tempfile.TemporaryFile() as file:
                 with _compressing(file) as stream:
-                    batch = None
-                    for page in reading.pages(data, warnings.append, self._checkpoint):
-                        if page.batch is not batch:
-                            stream.write(records.batch_line(batch := page.batch))
-                        stream.write(entry(page, self._trails.lookups))
-                    stream.write(_last_line(checksum, ended=not warnings))
+                    found = reading.pages(data, warnings.append, self._checkpoint)
+                    crc = _write(stream, _lines(found, self._trails.lookups))
+                    stream.write(_last_line(checksum, crc, ended=not warnings))
                 _keep(file, _path_of(data))
                 file.seek(0)
                 return self._load(file, checksum)
@@ -270,9 +269,24 @@ def _hashes(rows: Sequence[Record], columns: Columns) -> list[int]:
     ]
 
 
-def _last_line(checksum: tuple[int, int], *, ended: bool) -> bytes:
-    size, crc = checksum
-    fields = {"index": _VERSION, "size": size, "crc32": crc, "end": ended}
+def _lines(pages: Iterable[Page], lookups: Lookups) -> Iterator[bytes]:
+    batch = None
+    for page in pages:
+        if page.batch is not batch:
+            yield records.batch_line(batch := page.batch)
+        yield entry(page, lookups)
+
+
+def _write(stream: gzip.GzipFile, lines: Iterable[bytes], crc: int = 0) -> int:
+    for line in lines:
+        stream.write(line)
+        crc = zlib.crc32(line, crc)
+    return crc
+
+
+def _last_line(checksum: tuple[int, int], own_crc: int, *, ended: bool) -> bytes:
+    """Gzip's own checksum would pass an index that was edited and packed again."""
+    fields = {"index": _VERSION, "data": checksum, "crc32": own_crc, "end": ended}
     return json.dumps(fields).encode() + b"\n"
 
 

@@ -6,7 +6,7 @@ import itertools
 import os
 import pathlib
 import zlib
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from typing import BinaryIO
 
 from purge.db.export import folder, records
@@ -31,7 +31,8 @@ def pages(
     ended, number = False, 0
     with opened(path) as file:
         for member, place, block in _whole_blocks(file, checkpoint):
-            lines = records.plain_rows(block) or [*_parsed(block, number)]
+            lines: Sequence[Batch | Row | End]
+            lines = records.plain_rows(block) or list(_parsed(block, number))
             for table, run in itertools.groupby(lines, _table_of):
                 found = list(run)
                 if table is None:

@@ -217,7 +217,8 @@ class _Insertion:
         if self._groups is None:
             return members
         ids = [it.get("group_id") for it in members]
-        created = dict(self._read(self._groups, ("id", "created_at"), ids))
+        groups = self._read(self._groups, ("id", "created_at"), ids)
+        created = {group[0]: group[1] for group in groups}
         fit = []
         for member in members:
             id_, joined = member.get("group_id"), as_moment(member.get("created_at"))
@@ -227,8 +228,8 @@ class _Insertion:
                 fit.append(member)
             else:
                 self.obstacles.append(
-                    f"instance {member[_OWNER]} was in the server group with id={id_},"
-                    " which is gone"
+                    f"instance {member[_OWNER]!s} was in the server group with"
+                    f" id={id_!s}, which is gone"
                 )
         return fit
 

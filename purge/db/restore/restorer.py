@@ -128,7 +128,8 @@ def _run(
 ) -> RestoreReport:
     """Open the databases that the arguments of a public call name, and do its work."""
     engine = opening.engine_for(given["context"], given["engine"])
-    pacing, report = Pacing.of(given), RestoreReport(source=export and str(export))
+    pacing = Pacing.of(given)
+    report = RestoreReport(source=None if export is None else str(export))
     control = Control(
         report, pacing.max_runtime, given["should_stop"], given["on_progress"]
     )

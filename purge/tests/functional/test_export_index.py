@@ -74,6 +74,7 @@ class TestAnIndexThatWillNotDo(IndexTestCase):
             "a bit is flipped": good[:99] + bytes([good[99] ^ 1]) + good[100:],
             "not compressed": lines,
             "no last line": gzip.compress(b"".join(lines.splitlines(True)[:-1])),
+            "edited": gzip.compress(lines.replace(b'"events"', b'"evens"')),
             "a later version": gzip.compress(lines.replace(b'x": 1', b'x": 2')),
             "another file's": other.read_bytes(),
         }.items():
