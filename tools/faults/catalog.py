@@ -106,7 +106,7 @@ _OTHER_JOBS_ON_A_SERVER = [
     *_each("shared", "overtaken", _overtaken),
     *_each("api-export", "cut", _cut_commit),
     *_each("api-restore", "cut", nova.cut_api_commit),
-    *_each("api-export", "cut-then-saved", _cut_then_revived),
+    *_each("api-export", "cut-then-saved", nova.cut_then_revived),
     *_each("api-export", "kill", nova.kill_before_instances),
     *_each("api-restore", "kill", nova.kill_before_api_rows),
     *_each("api-orphans", "saved", races.Rescue),

@@ -32,11 +32,7 @@ SABOTAGES = {
         "lost",
     ),
     "export_no_api_rows": (Fault, "api-export", "unkept"),
-    "put_no_api_rows_back": (
-        functools.partial(crashes.Cut, "never", "commit", revive=True),
-        "api-export",
-        "lost",
-    ),
+    "put_no_api_rows_back": (nova.cut_then_revived, "api-export", "lost"),
     "restore_only_with_new_instances": (
         nova.kill_before_api_rows,
         "api-restore",

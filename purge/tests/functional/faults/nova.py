@@ -293,3 +293,6 @@ kill_before_api_rows = functools.partial(crashes.KillWithinFamily, "commit", *_A
 cut_api_commit = functools.partial(
     crashes.Cut, "unanswered", "commit", tables=_API_ROWS
 )
+cut_then_revived = functools.partial(
+    crashes.Cut, "never", "commit", revive=True, tables=["instances"]
+)
