@@ -13,7 +13,7 @@ from purge.db.archive.shadows import shadows_of
 from purge.profiles.definition import VERSION_TABLES, Profile
 from purge.schema.graph import Graph
 from purge.testing import databases, rows, snapshots, values
-from purge.testing.model import Rows
+from purge.testing.model import Row, Rows
 from purge.tests.functional.faults import workload
 from purge.tests.support import build, random_schema
 from tools.services import installation
@@ -75,6 +75,14 @@ class Factory(rows.RowFactory):
             for name, table in self._graph.tables.items()
         }
         return other
+
+    def insert(self, table: str, given: Row) -> None:
+        """Add a live row. ``add`` would waive the foreign keys of a cycle of tables."""
+        with self._engine.begin() as connection:
+            drafts = self._drafts(connection, self._graph, self._rng, shuffled=False)
+            drafts.add(table, values.State.LIVE, given)
+            for name, row in drafts.rows:
+                connection.execute(self._graph.tables[name].sql.insert(), row)
 
 
 def _counts_far(type_: sa.types.TypeEngine) -> bool:
@@ -157,7 +165,7 @@ class Site:
             for name, found in snapshots.take(self.engine, graph).items()
         }
 
-    def finding(self, name: str, row: dict) -> sa.ColumnElement[bool]:
+    def finding(self, name: str, row: Row) -> sa.ColumnElement[bool]:
         """Match a row by its key, or else by its numbers and its text."""
         table = self.tables[name]
         names = table.key or [n for n in row if isinstance(row[n], int | str | None)]

@@ -98,8 +98,7 @@ class Writer:
     def referred(self, name: str, row: Row) -> None:
         """Add a live row that refers to this one."""
         link = self._pick(self._graph.links_to(name))
-        reference = self._reference(link, row)
-        self._factory.add(link.child, "live", reference)
+        self._factory.insert(link.child, self._reference(link, row))
 
     def moved(self, name: str, row: Row) -> None:
         """Point another row at this one, or this one at another."""
@@ -130,7 +129,7 @@ class Writer:
         ):
             raise _Impossible
         self._make_sure_of(name, row)
-        self._factory.add(link.parent, "live", key)
+        self._factory.insert(link.parent, key)
 
     def _pick(self, links: list[Link]) -> Link:
         """Leave out the links by which a write could reuse a deleted row's key."""
