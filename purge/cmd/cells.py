@@ -3,13 +3,13 @@
 import concurrent.futures
 import contextlib
 import os
-import urllib.parse
 
 import sqlalchemy as sa
 
 from purge.cmd import connection, targets
 from purge.cmd.config import Configuration
 from purge.cmd.targets import ApiDatabaseDown, NoApiDatabase, Outcome, Target
+from purge.db.export.folder import of_cell
 from purge.db.nova import cells
 from purge.db.nova.cells import Cell, CellRows, Cloud
 from purge.exception import DatabaseError, InvalidInput, PurgeError
@@ -110,7 +110,7 @@ def export_folder(folder: str | None, target: Target) -> str | None:
     if not folder or target.cell is None:
         return folder
     # Cells use the same ids, so their rows must not mix.
-    return os.path.join(folder, f"cell-{urllib.parse.quote(target.cell.uuid, safe='')}")
+    return os.path.join(folder, of_cell(target.cell.uuid))
 
 
 def _template_source(given: str | None, configuration: Configuration) -> sa.URL | None:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from purge.db import nova, opening
+from purge.db.export import folder
 from purge.db.orphans import api_rows, parts
 from purge.db.request import Request
 from purge.exception import DatabaseError, InvalidInput
@@ -138,4 +139,4 @@ def request_after(cells: Report, request: Request, api_engine: sa.Engine) -> Req
 
 
 def api_folder(export: parts.Folder | None) -> str | None:
-    return None if export is None else os.path.join(export, "api")
+    return None if export is None else os.path.join(export, folder.API_ORPHANS)
