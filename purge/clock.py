@@ -1,8 +1,9 @@
-"""The time by which rows are judged."""
+"""The time by which rows are judged, and the forms in which a moment comes."""
 
 import datetime
+import re
 
-UTC = datetime.UTC
+UTC = datetime.timezone.utc
 
 
 def now() -> datetime.datetime:
@@ -15,3 +16,9 @@ def now() -> datetime.datetime:
 def in_utc(moment: datetime.datetime) -> datetime.datetime:
     """A moment without a zone is in UTC, as everywhere in OpenStack."""
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def from_iso(text: str) -> datetime.datetime:
+    """Read ISO 8601. Python 3.10 alone knows no Z, and few lengths of fraction."""
+    text = re.sub(r"\.(\d+)", lambda it: "." + it[1][:6].ljust(6, "0"), text)
+    return datetime.datetime.fromisoformat(re.sub("Z$", "+00:00", text))

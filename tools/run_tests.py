@@ -76,8 +76,8 @@ def count_outcomes(python: str, runs: set[pathlib.Path]) -> collections.Counter[
 
 
 def main(arguments: list[str]) -> int:
-    if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit("Python 3.11 or later is needed; run this script with one.")
+    if sys.version_info < (3, 10):  # noqa: UP036
+        sys.exit("Python 3.10 or later is needed; run this script with one.")
     if {"-h", "--help"} & set(arguments):
         print(__doc__)
         return 0

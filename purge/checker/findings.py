@@ -5,14 +5,18 @@ import enum
 from typing import Any
 
 
-class Severity(enum.StrEnum):
+class _Word(str, enum.Enum):
+    __str__ = str.__str__
+
+
+class Severity(_Word):
     """An error fails the check. A warning does not, and a profile can accept it."""
 
     ERROR = "error"
     WARNING = "warning"
 
 
-class Rule(enum.StrEnum):
+class Rule(_Word):
     UNLISTED_TABLE = "unlisted-table"
     UNKNOWN_TABLE = "unknown-table"
     DUPLICATE_TABLE = "duplicate-table"

@@ -7,9 +7,9 @@ Every statement that chooses, counts or deletes rows is built from these conditi
 import dataclasses
 import datetime
 from collections.abc import Callable, Iterator
-from typing import Self
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db.dialects.base import Dialect, Query
 from purge.db.plan import Plan

@@ -7,7 +7,9 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
+
+from typing_extensions import Self
 
 from purge.db import arguments
 from purge.exception import InvalidInput
@@ -116,7 +118,9 @@ class Request:
     def __post_init__(self) -> None:
         arguments.row_limit(self.max_rows)
         # The dialects compare it with dates that have no zone.
-        object.__setattr__(self, "cutoff", self.cutoff.astimezone(datetime.UTC))
+        object.__setattr__(
+            self, "cutoff", self.cutoff.astimezone(datetime.timezone.utc)
+        )
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:

@@ -3,9 +3,10 @@
 import dataclasses
 import datetime
 from collections.abc import Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db.dialects.base import Dialect, Query, Values
 from purge.schema.graph import Link
@@ -18,8 +19,8 @@ T = TypeVar("T")
 # Rows without a key are matched one by one with OR, and parsers limit its depth.
 _KEYLESS_ROWS_IN_A_STATEMENT = 200
 # Python can hold these dates in any time zone. PostgreSQL's dates go far beyond them.
-_EARLIEST = datetime.datetime(1, 1, 2, tzinfo=datetime.UTC)
-_LATEST = datetime.datetime(9999, 12, 31, tzinfo=datetime.UTC)
+_EARLIEST = datetime.datetime(1, 1, 2, tzinfo=datetime.timezone.utc)
+_LATEST = datetime.datetime(9999, 12, 31, tzinfo=datetime.timezone.utc)
 
 
 def chunks(items: Sequence[T], size: int) -> Iterator[list[T]]:

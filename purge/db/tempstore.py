@@ -4,9 +4,9 @@ import pickle
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from typing import Self
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db.connection.session import Session
 from purge.db.dialects.base import Query, Values

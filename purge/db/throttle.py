@@ -4,9 +4,9 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db import dialects
 from purge.db.batching import Control

@@ -9,6 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.engine.interfaces import ReflectedColumn
 
+from purge import clock
 from purge.exception import InvalidInput
 
 _MICROSECOND_DIGITS = 6
@@ -78,14 +79,14 @@ def as_moment(stored: object) -> datetime.datetime | None:
     """Read a stored date as UTC. SQLite's is text, and MySQL's zero date is none."""
     if isinstance(stored, str):
         try:
-            stored = datetime.datetime.fromisoformat(stored)
+            stored = clock.from_iso(stored)
         except ValueError:
             return None
     if not isinstance(stored, datetime.datetime):
         return None
     if stored.tzinfo is None:
-        return stored.replace(tzinfo=datetime.UTC)
-    return stored.astimezone(datetime.UTC)
+        return stored.replace(tzinfo=datetime.timezone.utc)
+    return stored.astimezone(datetime.timezone.utc)
 
 
 def _whole_number(text: str) -> int:
@@ -96,10 +97,10 @@ def _whole_number(text: str) -> int:
 
 
 def _moment(text: str) -> datetime.datetime:
-    moment = datetime.datetime.fromisoformat(text)
+    moment = clock.from_iso(text)
     if moment.tzinfo is None:
         return moment
-    return moment.astimezone(datetime.UTC).replace(tzinfo=None)
+    return moment.astimezone(datetime.timezone.utc).replace(tzinfo=None)
 
 
 def _text(text: str) -> str:

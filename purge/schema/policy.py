@@ -12,9 +12,10 @@ import enum
 import functools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge import clock
 from purge.exception import InvalidInput
@@ -264,7 +265,7 @@ class TablePolicy:
             # A trust that ends tomorrow is live, even under a cutoff after that.
             passed = (dialect.has_date(d) & dialect.at_or_before(d, now) for d in dates)
             tests.append(sa.or_(*passed))
-        live = rule.live_date and rule.live_date.replace(tzinfo=datetime.UTC)
+        live = rule.live_date and rule.live_date.replace(tzinfo=datetime.timezone.utc)
         if live and live < now:
             tests += [unless(dialect.at_or_before(d, live + _A_DAY)) for d in dates]
         return sa.and_(sa.true(), *tests)

@@ -5,9 +5,10 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db import arguments, jobs
 from purge.db.engine.run import Bookmark, Run

@@ -369,4 +369,4 @@ def per_table(ids: Iterable[RowId]) -> collections.Counter[str]:
 
 
 def _in_utc(moment: datetime.datetime) -> datetime.datetime:
-    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
+    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.timezone.utc)

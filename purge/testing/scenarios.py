@@ -4,9 +4,10 @@ import functools
 import sys
 import unittest
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import testscenarios
+from typing_extensions import Self
 
 from purge.exception import InvalidInput
 from purge.testing import databases

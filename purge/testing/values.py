@@ -34,7 +34,11 @@ def largest_integer(type_: sa.types.TypeEngine[Any]) -> int:
 
 def moment(type_: sa.types.TypeEngine[Any], utc: datetime.datetime) -> Any:
     """Return a naive UTC time as a column of this type wants it."""
-    return utc.replace(tzinfo=datetime.UTC) if getattr(type_, "timezone", 0) else utc
+    return (
+        utc.replace(tzinfo=datetime.timezone.utc)
+        if getattr(type_, "timezone", 0)
+        else utc
+    )
 
 
 def make_value(
@@ -95,7 +99,9 @@ def _text(rng: random.Random, length: int | None, *, padded: bool) -> str:
     return "".join(rng.choices(string.ascii_lowercase + string.digits, k=length))
 
 
-class State(enum.StrEnum):
+class State(str, enum.Enum):
+    __str__ = str.__str__
+
     EXPIRED = "expired"
     RECENT = "recent"
     UNDATED = "undated"

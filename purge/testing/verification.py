@@ -91,7 +91,9 @@ def verify_purge(
         earliest = clock.now().replace(microsecond=0) - age
         report = delete(_ADMIN, age_in_days, max_rows, dry_run=dry_run, **options)
         latest = clock.now() - age
-        cutoff = report.cutoff.replace(tzinfo=report.cutoff.tzinfo or datetime.UTC)
+        cutoff = report.cutoff.replace(
+            tzinfo=report.cutoff.tzinfo or datetime.timezone.utc
+        )
         # The model takes the report's cutoff only as far as the clock bears it out.
         cutoff = min(max(cutoff, earliest), latest)
         model = Model(graph, before, cutoff, tables, where, trim=trim)

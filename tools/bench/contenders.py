@@ -43,7 +43,9 @@ class Track:
 
     @property
     def cutoff(self) -> str:
-        moment = datetime.datetime.now(datetime.UTC) - datetime.timedelta(AGE_IN_DAYS)
+        moment = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(
+            AGE_IN_DAYS
+        )
         return moment.strftime("%Y-%m-%d %H:%M:%S")
 
 

@@ -42,7 +42,7 @@ class Results:
         self._stored: dict[str, Any] = {"machine": "", "servers": {}, "suites": {}}
         if path.exists():
             self._stored = json.loads(path.read_text())
-        self._invocation = datetime.datetime.now(datetime.UTC).isoformat()
+        self._invocation = datetime.datetime.now(datetime.timezone.utc).isoformat()
 
     @property
     def setting(self) -> str:

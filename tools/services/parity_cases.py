@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from purge.profiles.definition import Profile
 from purge.testing import rows
 
-_NOW = datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
+_NOW = datetime.datetime.now(datetime.timezone.utc).replace(tzinfo=None, microsecond=0)
 
 
 def _ago(days: float | None) -> datetime.datetime | None:
@@ -123,7 +123,7 @@ _HEAT = [
 def _trust(add: Rows, deleted: int | None, expired: int | None, **given: Any) -> None:
     values: dict[str, Any] = {"expires_at": (expiry := _ago(expired))}
     if expiry:
-        seconds = expiry.replace(tzinfo=datetime.UTC).timestamp()
+        seconds = expiry.replace(tzinfo=datetime.timezone.utc).timestamp()
         values["expires_at_int"] = int(seconds) * 10**6
     add("trust_role", trust_id=add("trust", deleted, **values | given))
 

@@ -24,7 +24,9 @@ def fill(
     """Only the tables ``in_use``, if given, get deleted rows."""
     graph = rows.read_graph(engine, None)
     factory = rows.RowFactory(engine, overrides=overrides)
-    now = datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
+    now = datetime.datetime.now(datetime.timezone.utc).replace(
+        tzinfo=None, microsecond=0
+    )
     for age in AGES:
         family: dict[str, dict[str, object]] = {}
         date = now - datetime.timedelta(days=age or _DAYS_LIVE)

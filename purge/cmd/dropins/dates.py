@@ -45,13 +45,13 @@ def read(text: str) -> datetime.datetime:
     """Return the moment in UTC. One without a zone is in UTC already."""
     try:
         moment = _moment(" ".join(text.upper().split()))
-        if moment > datetime.datetime.now(datetime.UTC) + _FURTHEST_AHEAD:
+        if moment > datetime.datetime.now(datetime.timezone.utc) + _FURTHEST_AHEAD:
             raise _Refused("is more than a day ahead, so nothing would be kept")
     except _Refused as cause:
         raise InvalidInput(
             f"Invalid value for --before: {text[:60]!r} {cause}; {_REMEDY}"
         ) from None
-    return moment.astimezone(datetime.UTC)
+    return moment.astimezone(datetime.timezone.utc)
 
 
 def read_day_first(text: str) -> datetime.datetime:
@@ -59,7 +59,7 @@ def read_day_first(text: str) -> datetime.datetime:
     with contextlib.suppress(ValueError):
         day = datetime.datetime.strptime(text, "%d-%m-%Y")
         if day.year >= _FIRST_YEAR:
-            return day.replace(tzinfo=datetime.UTC)
+            return day.replace(tzinfo=datetime.timezone.utc)
     raise InvalidInput(
         f"Invalid value for --date: {text[:60]!r} is not a day since {_FIRST_YEAR};"
         " write it as DD-MM-YYYY, such as 31-01-2026"
@@ -79,7 +79,7 @@ def _moment(text: str) -> datetime.datetime:
     if weekday and weekday[1] != _WEEKDAYS[day.weekday()]:
         raise _Refused(f"is ambiguous: {day} is a {calendar.day_name[day.weekday()]}")
     try:
-        at = _time(clock) if clock else datetime.time(tzinfo=datetime.UTC)
+        at = _time(clock) if clock else datetime.time(tzinfo=datetime.timezone.utc)
     except ValueError as error:
         raise _Refused(f"is not a time of day ({error})") from None
     return datetime.datetime.combine(day, at)
@@ -115,7 +115,7 @@ def _time(clock: re.Match[str]) -> datetime.time:
 
 def _zone(name: str) -> datetime.tzinfo | None:
     if name in ("UTC", "GMT", "UT", "Z"):
-        return datetime.UTC
+        return datetime.timezone.utc
     if name[0] in "+-":
         return datetime.datetime.strptime(name.ljust(5, "0"), "%z").tzinfo
     # `date` names the zone of this host. Other names mean several things each.

@@ -5,9 +5,10 @@ import logging
 import random
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db.connection import faults
 from purge.db.dialects.base import Dialect, Fault

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import os
-import sqlite3
 import urllib.parse
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,6 +23,16 @@ _SETTINGS = {
 }
 # The longest that SQLite's busy handler sleeps between two tries for the lock.
 _LONGEST_BUSY_SLEEP = 0.1
+# Python 3.10 gives no error codes, but SQLite's words never change.
+_FAULTS = {
+    "FOREIGN KEY constraint failed": Fault.REFERRED_TO,
+    "database is locked": Fault.CONTENTION,
+    "database table is locked": Fault.CONTENTION,
+    "database schema is locked": Fault.CONTENTION,
+    "unable to open database": Fault.REFUSED_LOGIN,
+    "file is not a database": Fault.REFUSED_LOGIN,
+    "attempt to write a readonly database": Fault.DENIED,
+}
 
 
 class SQLite(Dialect):
@@ -73,16 +82,8 @@ class SQLite(Dialect):
         return min(seconds / 2, _LONGEST_BUSY_SLEEP)
 
     def classify(self, error: BaseException) -> Fault:
-        code = getattr(error, "sqlite_errorcode", 0)
-        if code == sqlite3.SQLITE_CONSTRAINT_FOREIGNKEY:
-            return Fault.REFERRED_TO
-        return {
-            sqlite3.SQLITE_BUSY: Fault.CONTENTION,
-            sqlite3.SQLITE_LOCKED: Fault.CONTENTION,
-            sqlite3.SQLITE_CANTOPEN: Fault.REFUSED_LOGIN,
-            sqlite3.SQLITE_NOTADB: Fault.REFUSED_LOGIN,
-            sqlite3.SQLITE_READONLY: Fault.DENIED,
-        }.get(code & 0xFF, Fault.OTHER)
+        found = (it for words, it in _FAULTS.items() if str(error).startswith(words))
+        return next(found, Fault.OTHER)
 
     def database_name(self, connection: sa.Connection) -> str:
         path = connection.exec_driver_sql("PRAGMA database_list").all()[0].file

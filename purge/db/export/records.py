@@ -8,10 +8,12 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
+from purge import clock
 from purge.db.dialects.copying import Copier, Raw, Record, Value
 
 #: The longest line, with its newline, that is written or read.
@@ -143,7 +145,7 @@ def parse(line: bytes) -> Batch | Row | End:
                 "database": str(database),
                 "profile": str(profile),
             }
-        } if (moment := datetime.datetime.fromisoformat(time)).tzinfo:
+        } if (moment := clock.from_iso(time)).tzinfo:
             return Batch(Origin(backend, server, database, profile), moment)
         case {"end": True}:
             return End()

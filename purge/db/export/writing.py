@@ -54,7 +54,7 @@ class _DataFile:
     """A file has one writer at a time, so only its last member can ever be torn."""
 
     def __init__(self, directory: pathlib.Path) -> None:
-        now = datetime.datetime.now(datetime.UTC)
+        now = datetime.datetime.now(datetime.timezone.utc)
         name = f"{now:%Y%m%dT%H%M%SZ}-{secrets.token_hex(8)}{folder.SUFFIX}"
         self._path = directory / name
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
@@ -253,7 +253,7 @@ class _Transaction(HookTransaction):
             if self._hook.prefix:
                 folder.announce_api_rows(self._files.directory)
             self._file = self._files.borrow()
-            now = datetime.datetime.now(datetime.UTC)
+            now = datetime.datetime.now(datetime.timezone.utc)
             self._file.begin(records.Batch(self._files.origin, now))
         return self._file
 

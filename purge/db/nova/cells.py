@@ -8,9 +8,10 @@ import threading
 import time
 import urllib.parse
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db import dialects
 from purge.db.connection.session import Session

@@ -4,9 +4,10 @@ import dataclasses
 import datetime
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import sqlalchemy as sa
+from typing_extensions import Self
 
 from purge.db import nova, opening
 from purge.db.export import folder

@@ -7,9 +7,10 @@ import math
 import re
 import time
 import zoneinfo
-from typing import Any, Self
+from typing import Any
 
 from oslo_config import cfg
+from typing_extensions import Self
 
 from purge.cmd.text import plural
 from purge.db import arguments
@@ -163,4 +164,4 @@ class DatabasePurge(Task):
 
 
 def _now() -> datetime.datetime:
-    return datetime.datetime.now(datetime.UTC)
+    return datetime.datetime.now(datetime.timezone.utc)

@@ -25,7 +25,7 @@ class StatusTest(storage.StorageTestCase):
         status = json.loads(self.command("status", "--format", "json").out)
         volumes = status["tables"]["volumes"]
         self.assertGreater(volumes.pop("size_bytes"), 0)
-        oldest = days_ago(400).replace(tzinfo=datetime.UTC)
+        oldest = days_ago(400).replace(tzinfo=datetime.timezone.utc)
         backlog = {"0-1": 0, "1-7": 1, "7-30": 0, "30-90": 1, "90-365": 0, "365+": 1}
         self.assertEqual(
             {"rows": 6, "live": 2, "recent": 1, "expired": 2, "undated": 1, "kept": 0}

@@ -5,6 +5,7 @@ import ast
 import contextlib
 import dataclasses
 import io
+import os
 import pathlib
 import re
 import sys
@@ -145,7 +146,8 @@ class TestExamples(base.NovaTestCase):
 
     def setUp(self):
         super().setUp()
-        self.enterContext(contextlib.chdir(self.root))
+        self.addCleanup(os.chdir, os.getcwd())
+        os.chdir(self.root)
         self.enterContext(mock.patch.dict(sys.modules, {"myservice.db.purge": profile}))
         self.add_instance(_INSTANCE, 100)
         self.cell.add("tags", resource_id=_INSTANCE, tag="web")

@@ -8,8 +8,8 @@ from purge.db import api
 from purge.tests.support import storage
 from purge.tests.support.base import ADMIN
 
-EARLIEST = datetime.datetime(1, 1, 2, tzinfo=datetime.UTC)
-LATEST = datetime.datetime(9999, 12, 31, tzinfo=datetime.UTC)
+EARLIEST = datetime.datetime(1, 1, 2, tzinfo=datetime.timezone.utc)
+LATEST = datetime.datetime(9999, 12, 31, tzinfo=datetime.timezone.utc)
 
 
 class FarDates:
@@ -90,7 +90,7 @@ class TestNarrowDatesOnMySQL(storage.StorageTestCase):
             )
         self.add("volumes", "v", age=90)
         self.add("volume_attachment", 1, volume_id="v")
-        date = storage.days_ago(90).replace(tzinfo=datetime.UTC)
+        date = storage.days_ago(90).replace(tzinfo=datetime.timezone.utc)
         row = api.explain(ADMIN, "volumes", "v", **self.keywords).row
         self.assertEqual(date, row.deleted_at)
         self.assertEqual(

@@ -151,7 +151,8 @@ class LayoutTest(HarnessTestCase):
         sample = samples.sound(self.folder)
         short = sample.write("short.py", 'PURGE_TABLE_LIST = ["zones"]')
         both = [("good", {}), ("bad", {"profile": short})]
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             self.assertEqual(
                 [f"{COVERS}_bad"], [*self.failures(sample, scenarios=both)]
             )
@@ -225,7 +226,8 @@ class RealPurgeTest(HarnessTestCase):
         sample = samples.Sample(self.folder)
         sample.revision("r1", "Add zones", 'table("zones", date=None)')
         sample.profile = sample.write("purging.py", 'PURGE_TABLE_LIST = ["zones"]')
-        with warnings.catch_warnings(record=True, action="always") as warned:
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
             failures = self.failures(sample)
         self.assertEqual([PURGES], [*failures])
         self.assertIn("nothing-purged", failures[PURGES])

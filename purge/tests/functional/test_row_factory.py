@@ -63,7 +63,9 @@ class RowFactoryTest(base.DatabaseTestCase):
         return stored
 
     def states(self, table, found):
-        cutoff = datetime.datetime.now(datetime.UTC) - datetime.timedelta(days=30)
+        cutoff = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(
+            days=30
+        )
         return [
             model.state_of(self.graph.policies[table], row, cutoff) for row in found
         ]

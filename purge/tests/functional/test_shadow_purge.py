@@ -91,7 +91,7 @@ class TestShadowPurge(keeping.KeepingTestCase):
         self.add("shadow_hosts", 3)
         self.add_server(1, RECENT, prefix=SHADOW)
         east = datetime.timezone(datetime.timedelta(hours=5))
-        moment = OLD.replace(tzinfo=datetime.UTC).astimezone(east)
+        moment = OLD.replace(tzinfo=datetime.timezone.utc).astimezone(east)
         request = Request(moment, engine=self.engine, profile=self.profile)
 
         purging.purge_shadows(ADMIN, request)

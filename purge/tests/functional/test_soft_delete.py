@@ -22,7 +22,7 @@ class CascadeTest(storage.StorageTestCase):
     def setUp(self):
         super().setUp()
         # The clock stands still, as a whole-second column makes it seem to.
-        now = NOW.replace(tzinfo=datetime.UTC)
+        now = NOW.replace(tzinfo=datetime.timezone.utc)
         self.useFixture(fixtures.MockPatchObject(soft_deletion, "_now", lambda: now))
         self.add("services", 1, uuid="u")
         for number, id_ in enumerate(["a", "b"], 7):

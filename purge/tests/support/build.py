@@ -9,7 +9,9 @@ ALL_DATES = ("deleted_at", "updated_at", "created_at")
 
 def now():
     """Return the time as services store it: in UTC, without a zone or a fraction."""
-    return datetime.datetime.now(datetime.UTC).replace(tzinfo=None, microsecond=0)
+    return datetime.datetime.now(datetime.timezone.utc).replace(
+        tzinfo=None, microsecond=0
+    )
 
 
 def days_ago(days, since=None):

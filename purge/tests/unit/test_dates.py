@@ -73,7 +73,7 @@ class TestDates(testtools.TestCase):
                 self.assertIn(cause, str(error))
 
     def test_local_time_may_be_ahead_of_utc(self):
-        now = datetime.datetime.now(datetime.UTC)
+        now = datetime.datetime.now(datetime.timezone.utc)
         soon, late = (now + datetime.timedelta(hours=hours) for hours in (14, 25))
         self.assertEqual(soon, dates.read(soon.replace(tzinfo=None).isoformat()))
         self.assertRaises(InvalidInput, dates.read, late.isoformat())

@@ -1,11 +1,11 @@
 """What the releases have promised. Later ones may add to it, and take nothing away."""
 
 import argparse
-import contextlib
 import gzip
 import importlib.metadata
 import inspect
 import json
+import os
 import pkgutil
 import re
 import tempfile
@@ -225,7 +225,8 @@ class TestPublicSurface(testtools.TestCase):
     def setUp(self):
         super().setUp()
         folder = self.enterContext(tempfile.TemporaryDirectory())
-        self.enterContext(contextlib.chdir(folder))
+        self.addCleanup(os.chdir, os.getcwd())
+        os.chdir(folder)
         self.patch(main.logs, "set_up", lambda **_: None)
         self.engine = sa.create_engine("sqlite:///tiny.db", poolclass=sa.NullPool)
         build.execute(self.engine, *_SCHEMA.split(";"))

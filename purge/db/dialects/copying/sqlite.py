@@ -13,9 +13,8 @@ from purge.db.dialects.copying.values import Raw, Record
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Table
 
-_DUPLICATES = (sqlite3.SQLITE_CONSTRAINT_PRIMARYKEY, sqlite3.SQLITE_CONSTRAINT_UNIQUE)
-_BAD_DATA = (sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH, sqlite3.SQLITE_TOOBIG)
-# These have no code of their own.
+_BAD_DATA = (sqlite3.IntegrityError, sqlite3.DataError)
+# These have no class of their own.
 _BAD_DATA_WORDS = ("Could not decode", "malformed JSON", "integer overflow")
 
 
@@ -36,11 +35,10 @@ class SQLiteCopier(Copier):
             driver.text_factory = usual
 
     def _is_duplicate(self, error: BaseException) -> bool:
-        return getattr(error, "sqlite_errorcode", None) in _DUPLICATES
+        return str(error).startswith("UNIQUE constraint failed")
 
     def _is_bad_data(self, error: BaseException) -> bool:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        return code in _BAD_DATA or str(error).startswith(_BAD_DATA_WORDS)
+        return isinstance(error, _BAD_DATA) or str(error).startswith(_BAD_DATA_WORDS)
 
     def readable(self, column: Expression) -> Expression:
         # The driver's error for text that is not UTF-8 quotes this label.

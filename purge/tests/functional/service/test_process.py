@@ -116,7 +116,7 @@ class TestGeneralTask(ServiceTestCase):
         return self.start(f"[task:database_purge]\nage_in_days = 30\n{text}\n")
 
     def window(self, opens, closes):
-        now = datetime.datetime.now(datetime.UTC)
+        now = datetime.datetime.now(datetime.timezone.utc)
         ends = (now + datetime.timedelta(hours=hours) for hours in (opens, closes))
         return "window = {:%H:%M}-{:%H:%M}".format(*ends)
 
