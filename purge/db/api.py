@@ -85,7 +85,7 @@ def purge_deleted_rows(
     :param max_rows: The most expired rows to delete from each table, not counting their
         parts. None or -1 means no limit.
     :param before: The cutoff itself: rows deleted at or before it are expired. Without
-        a time zone it is in UTC.
+        a time zone it is in UTC. ``datetime.max`` means no cutoff.
     :param engine: The database, as an engine or an enginefacade context manager. The
         default is oslo.db's global enginefacade.
     :param profile: A profile's name, module or path. By default it is recognised.
@@ -155,12 +155,15 @@ def archive_deleted_rows(
     that have no shadow table are deleted for good, and reported as ``unarchived``.
 
     :param task_log: Whether to move Nova's ``task_log`` rows too, which nothing flags.
-        They are dated by ``updated_at``. At age 0, those that lack it go as well.
+        They are dated by ``updated_at``. At age 0, or with no cutoff, those that lack
+        it go as well.
     :raises InvalidInput: Also if there are no shadow tables, or one would lose data.
     """
     given, selection = dict(locals()), Selection(tables, where)
     if task_log:
-        every_row = before is None and arguments.age(age_in_days) == 0
+        every_row = before == arguments.NO_CUTOFF or (
+            before is None and arguments.age(age_in_days) == 0
+        )
         dated_by = nova.with_task_log(every_row=every_row).dated_by
         selection = Selection(tables, where, dated_by=dated_by)
     return _delete_rows(given, selection, archive=True)
@@ -254,10 +257,12 @@ def purge_shadow_rows(
     those of ``purge_deleted_rows``, except for these.
 
     :param max_rows: The most rows to delete from each shadow table, parts included.
+    :param before: ``datetime.max`` empties the tables, of undated rows too.
     :param tables: It must be left out.
     :param where: It must be left out.
     """
     request = Request.of(locals())
     if tables is not None or where:
         raise InvalidInput("shadow tables are purged by date; omit tables and where")
-    return purging.purge_shadows(context, request)
+    everything = before == arguments.NO_CUTOFF
+    return purging.purge_shadows(context, request, everything=everything)

@@ -15,6 +15,8 @@ from purge.exception import InvalidInput
 LARGEST_COUNT = 2**31 - 1
 #: A century. An older cutoff can only be a mistake, such as seconds given for days.
 LARGEST_AGE = 36_525
+#: As ``before``, it stands for no cutoff at all.
+NO_CUTOFF = datetime.datetime.max
 
 
 def number(name: str, value: Any, least: float, most: float) -> float:
@@ -43,6 +45,9 @@ def cutoff(age_in_days: Any, before: Any = None) -> datetime.datetime:
         return clock.now() - datetime.timedelta(days=age(age_in_days))
     if age_in_days is not None:
         raise InvalidInput("give an age or before=, not both; pass None for the age")
+    if before == NO_CUTOFF:
+        # A later moment would overflow in some time zones.
+        before = NO_CUTOFF.replace(year=9998)
     if not isinstance(before, datetime.datetime) or not 1000 <= before.year < 9999:
         raise InvalidInput(
             "before must be a datetime from the years 1000 to 9998, not"

@@ -179,6 +179,21 @@ class TestInAServicesDatabaseLayer(Volumes):
             self.assertEqual(left, len(self.ids("task_log")))
         self.assertLeft(shadow_task_log=[1, 2, 3])
 
+    def test_without_a_cutoff_the_whole_task_log_moves_but_no_live_row(self):
+        self.table("shadow_volumes")
+        for name in "task_log", "shadow_task_log":
+            dates = (sa.Column(it, sa.DateTime) for it in ("created_at", "updated_at"))
+            self.table(name, *dates)
+        ages = {1: build.days_ago(-30), 2: None}
+        self.add("task_log", *ages, created_at=ages[1], updated_at=ages.get)
+        self.add("volumes", 20)
+
+        api.archive_deleted_rows(
+            ADMIN, None, before=datetime.datetime.max, engine=self.engine, task_log=True
+        )
+
+        self.assertLeft(task_log=[], shadow_task_log=[1, 2], volumes=[20])
+
 
 class TestStopping(Volumes):
     def test_a_request_stops_it_between_batches(self):

@@ -8,10 +8,8 @@ import sqlalchemy as sa
 from purge import exception
 from purge.db import api
 from purge.db.archive import purging
-from purge.db.request import Request
 from purge.profiles.definition import part
 from purge.tests.support import keeping
-from purge.tests.support.base import ADMIN
 from purge.tests.support.keeping import OLD, RECENT, figures
 
 SHADOW = "shadow_"
@@ -91,14 +89,17 @@ class TestShadowPurge(keeping.KeepingTestCase):
         self.add("shadow_hosts", 3)
         self.add_server(1, RECENT, prefix=SHADOW)
         east = datetime.timezone(datetime.timedelta(hours=5))
+<<<<<<< ours
         moment = OLD.replace(tzinfo=datetime.timezone.utc).astimezone(east)
         request = Request(moment, engine=self.engine, profile=self.profile)
+=======
+        moment = OLD.replace(tzinfo=datetime.UTC).astimezone(east)
+>>>>>>> theirs
 
-        purging.purge_shadows(ADMIN, request)
+        self.call(api.purge_shadow_rows, None, before=moment)
         self.assertEqual([2, 3], self.values("shadow_hosts"))
-        self.assertEqual(
-            6, purging.purge_shadows(ADMIN, request, everything=True).total
-        )
+        report = self.call(api.purge_shadow_rows, None, before=datetime.datetime.max)
+        self.assertEqual(6, report.total)
         self.assertFalse(any(self.contents().values()))
 
     def test_parts_without_keys_or_dates(self):
