@@ -144,7 +144,7 @@ def _time(commands: Commands, scratch: pathlib.Path, timeout: float) -> list[flo
             stderr=err,
             cwd=_ROOT,
             env=environment(),
-            process_group=0,
+            start_new_session=True,
         )
     try:
         if process.wait(timeout) != 0:

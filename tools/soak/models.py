@@ -115,4 +115,4 @@ def _names_a_row(row: Row, columns: tuple[str, ...]) -> bool:
 
 def _dates(row: Row, names: tuple[str, ...]) -> list[datetime.datetime]:
     dates = (it for it in map(row.get, names) if isinstance(it, datetime.datetime))
-    return [it.replace(tzinfo=it.tzinfo or datetime.timezone.utc) for it in dates]  # noqa: UP017
+    return [it.replace(tzinfo=it.tzinfo or datetime.timezone.utc) for it in dates]

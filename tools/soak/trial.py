@@ -110,7 +110,7 @@ class Trial:
         setting = site.setting
         self.result = Result(seed, setting.backend, setting.schema, self._command, name)
         self.options = self._choose_options()
-        self._cutoff = build.days_ago(AGE_IN_DAYS).replace(tzinfo=datetime.timezone.utc)  # noqa: UP017
+        self._cutoff = build.days_ago(AGE_IN_DAYS).replace(tzinfo=datetime.timezone.utc)
 
     def _possible_commands(self) -> list[str]:
         graph = self._site.graph

@@ -273,8 +273,11 @@ class Precheck:
         if not self._queries:
             return {}
         paths = list(self._queries)
+        # SQLAlchemy 2.0 cannot send one list of tuples twice to some drivers.
         queries = (
-            query.where(owners).add_columns(sa.literal_column(str(position)))
+            query.where(owners.unique_params()).add_columns(
+                sa.literal_column(str(position))
+            )
             for position, query in enumerate(self._queries.values())
         )
         return {

@@ -116,7 +116,10 @@ class WarningsTest(CheckerTestCase):
         )
         links = [reparent("zones.above", "zones.id"), part("sets.zone", "zones.id")]
         self.assertEqual(
-            [("permanent-hold", "records.set", "sets")],
+            [
+                ("permanent-hold", "records.set", "sets"),
+                ("never-purged", "records", None),
+            ],
             self.found(*tables, LINKS=links),
         )
         links.append(part("records.set", "sets.id"))

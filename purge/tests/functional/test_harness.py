@@ -9,6 +9,7 @@ import warnings
 import fixtures
 import sqlalchemy as sa
 import testtools
+from alembic import config
 
 from purge.db import api
 from purge.example import database
@@ -74,6 +75,8 @@ class LayoutTest(HarnessTestCase):
         self.assertFalse(logger.disabled)
 
     def test_settings_in_pyproject_toml(self):
+        if not hasattr(config.Config, "toml_file_name"):
+            self.skipTest("alembic reads pyproject.toml from release 1.16 on")
         sample = samples.sound(self.folder, template="pyproject")
         self.assertEqual({}, self.failures(sample))
         toml = self.folder / "pyproject.toml"

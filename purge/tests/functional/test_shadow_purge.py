@@ -89,12 +89,7 @@ class TestShadowPurge(keeping.KeepingTestCase):
         self.add("shadow_hosts", 3)
         self.add_server(1, RECENT, prefix=SHADOW)
         east = datetime.timezone(datetime.timedelta(hours=5))
-<<<<<<< ours
         moment = OLD.replace(tzinfo=datetime.timezone.utc).astimezone(east)
-        request = Request(moment, engine=self.engine, profile=self.profile)
-=======
-        moment = OLD.replace(tzinfo=datetime.UTC).astimezone(east)
->>>>>>> theirs
 
         self.call(api.purge_shadow_rows, None, before=moment)
         self.assertEqual([2, 3], self.values("shadow_hosts"))

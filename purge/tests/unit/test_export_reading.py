@@ -19,7 +19,7 @@ BATCH = (
 
 
 def member(*lines):
-    return zlib.compress(b"".join(lines), wbits=31)
+    return gzip.compress(b"".join(lines), mtime=0)
 
 
 def batch(*ids):
