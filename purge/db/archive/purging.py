@@ -241,7 +241,7 @@ class _ShadowPurge:
         store.unmark_deferred()
         for group in reversed(self._plan.groups):
             # Where rows own each other, each that stays may hold further ones.
-            while group[0] in self._cyclic and sum(map(self._mark_staying, group)):
+            while group[0] in self._cyclic and sum(map(self._mark_staying, group)) > 0:
                 self._control.checkpoint()
             for name in filter(tables.__contains__, group):
                 self._committer.sizer.restart(scans=not self._plan.tables[name].key)
