@@ -64,7 +64,7 @@ class Compaction(Judged):
 
     def check(self, ended):
         self._report = ended[0].report
-        return self._judge_rows()
+        return self.judge_rows()
 
     def finish(self, rows):
         table = self._report["tables"][_TABLE]

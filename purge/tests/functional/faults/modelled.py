@@ -115,13 +115,13 @@ class Judged(Trial):
     def revive(self, key):
         if not self.is_due(key):
             return False
-        self._judge_rows()
+        self.judge_rows()
         saved = self.is_due(key) and self.save(key)
         self._due = None
         return saved
 
     def check(self, ended):
-        rows = self._judge_rows()
+        rows = self.judge_rows()
         reports = [run.report for run in ended]
         if all(reports):
             fresh = self.done - self._counted
@@ -148,7 +148,7 @@ class Judged(Trial):
             self._due = self.due()
         return self._due
 
-    def _judge_rows(self):
+    def judge_rows(self):
         rows, due = self.read(), self.due_now()
         done = {key for key in self.rows if self.dealt_with(key, rows.get(key))}
         for key in done - self.done - due:

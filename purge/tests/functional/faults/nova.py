@@ -69,6 +69,7 @@ class _Cloud(Judged):
     tables = _CELL.tables | _API.tables
     #: The table whose rows ``save`` is given, if not that of the run's statement.
     saved_table = None
+    _commits = 0
 
     def create(self):
         #: An administrator's engine and the service's writer for each database.
@@ -109,6 +110,9 @@ class _Cloud(Judged):
 
     def on_step(self, run, step):
         if step.kind in ("lock", "delete"):
+            if len(run.commits) > self._commits:
+                self._commits = len(run.commits)
+                self.judge_rows()
             # The statement names its rows by integers, and they go in that order.
             table = self.saved_table or step.table
             due = sorted(it for it in self.due_now() if table_of(it) == table)
@@ -265,9 +269,8 @@ class CellLost(Fault):
             return super().follow(trial)
         finally:
             if self._before is not None:
-                build.execute(
-                    trial.engines["cell0"], "ALTER TABLE hid RENAME TO instances"
-                )
+                build.execute(self._cell, "ALTER TABLE hid RENAME TO instances")
+                trial.engines["cell0"] = self._cell
 
     def on_step(self, trial, run, step):
         if step.kind == "delete" and run.commits and self._before is None:
@@ -275,7 +278,9 @@ class CellLost(Fault):
 
     def _hide(self, trial):
         self._before = trial.read()
-        build.execute(trial.engines["cell0"], "ALTER TABLE instances RENAME TO hid")
+        # It is empty, so the trial too can do without it.
+        self._cell = trial.engines.pop("cell0")
+        build.execute(self._cell, "ALTER TABLE instances RENAME TO hid")
 
     def check(self, trial, run, rows):
         self.strikes = int(self._before is not None)
