@@ -78,8 +78,8 @@ def warnings_for(graph: Graph) -> Iterator[str]:
             "no profile knows this schema: the table list is derived from its foreign"
             " keys, and references that have none are not seen"
         )
-        if marks := _likely_marks(graph):
-            yield marks
+        if likely := _likely_marks(graph):
+            yield likely
         for name, policy in graph.policies.items():
             cascades = any(it.on_delete == "CASCADE" for it in graph.links_from(name))
             if cascades and (marks := policy.other_marks):

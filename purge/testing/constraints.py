@@ -53,7 +53,7 @@ class Checks:
                 sa.select(*(it.label(it.name) for it in columns)).where(sa.false()),
                 sa.select(*values),
             ).subquery(self._table.bare_name)
-            is_broken = sa.literal_column(f"NOT ({text}\n)")
+            is_broken = sa.literal_column(f"NOT ({text}\n)", sa.Boolean)
             if connection.scalar(sa.select(is_broken).select_from(rows)):
                 return " ".join(text.split()), names
         return None

@@ -7,7 +7,7 @@ another row refers to, and looks for their owners again as it locks them.
 import dataclasses
 import datetime
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import sqlalchemy as sa
@@ -236,7 +236,7 @@ class Recheck(DeleteHook):
 
     def __init__(
         self,
-        columns: dict[str, Columns],
+        columns: Mapping[str, Columns],
         has_any_owner: Callable[[sa.Connection, str, list[dict[str, Any]]], bool],
     ) -> None:
         """For each table, ``has_any_owner`` is given these columns of deleted rows."""
