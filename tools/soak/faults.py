@@ -37,11 +37,13 @@ class Fault:
 
     @contextlib.contextmanager
     def way_in(self) -> Iterator[str]:
-        """Give the URL for the run, and afterwards end whatever is under way."""
+        """Give the URL for all of a trial's runs, as an export notes its address."""
         yield self._site.engine.url.render_as_string(hide_password=False)
 
-    def watch(self, engine: sa.Engine) -> None:
-        """Learn of the run's engine."""
+    @contextlib.contextmanager
+    def beside(self, engine: sa.Engine) -> Iterator[None]:
+        """Be ready while a run uses an engine, and then end whatever is under way."""
+        yield
 
     def carry_out(self, run: Callable[[], None], *records: object) -> None:
         """Call ``run``, which notes what happens in the attributes of some records."""
@@ -119,16 +121,24 @@ class Cut(Fault):
     def way_in(self) -> Iterator[str]:
         with super().way_in() as url, _Relay(url) as self._relay:
             yield self._relay.url
+
+    @contextlib.contextmanager
+    def beside(self, engine: sa.Engine) -> Iterator[None]:
+        yield
+        self._settle()
         self.fired = bool(self._relay.cuts)
+
+    def _settle(self) -> None:
+        while self.is_busy and not self._relay.settled.wait(0.001):
+            self._relay.deliver()
+        self.is_busy = False
 
     def on_step(self, step: Step, *, is_due: bool) -> None:
         if self.is_busy:
             self._steps_since += 1
             # A late COMMIT is still on its way when the run first asks after it.
             if self._how != "late" or self._steps_since > 1:
-                while not self._relay.settled.wait(0.001):
-                    self._relay.deliver()
-                self.is_busy = False
+                self._settle()
         elif is_due and not self._how and step.kind in self._kinds:
             late = ["late"] * (step.kind == "commit")
             self._how = self._chance.choice(["never", "unanswered", *late])
@@ -145,10 +155,10 @@ class Deadlock(Fault):
     _rival = None
 
     @contextlib.contextmanager
-    def way_in(self) -> Iterator[str]:
-        url = self._site.engine.url
+    def beside(self, engine: sa.Engine) -> Iterator[None]:
+        sa.event.listen(engine, "begin", lambda _: self._withdraw())
         # Unlike the writer, the rival waits for its locks.
-        self._engine = sa.create_engine(url, poolclass=sa.StaticPool)
+        self._engine = sa.create_engine(engine.url, poolclass=sa.StaticPool)
         classify = errors.classify
 
         def overhear(*given: object) -> Cause:
@@ -157,18 +167,14 @@ class Deadlock(Fault):
             return cause
 
         with (
-            super().way_in() as way,
             concurrent.futures.ThreadPoolExecutor(1) as self._pool,
             mock.patch.object(errors, "classify", overhear),
         ):
             try:
-                yield way
+                yield
             finally:
                 self._withdraw()
                 self._engine.dispose()
-
-    def watch(self, engine: sa.Engine) -> None:
-        sa.event.listen(engine, "begin", lambda _: self._withdraw())
 
     def on_step(self, step: Step, *, is_due: bool) -> None:
         if not is_due or self.fired or self.is_busy or not step.has_locks:

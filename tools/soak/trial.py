@@ -87,8 +87,11 @@ def _give_up(*_: object) -> None:
 def hold(site: Site, seed: int) -> Result:
     trial = Trial(site, seed)
     try:
-        with tempfile.TemporaryDirectory(prefix="purge-soak-") as folder:
-            trial.hold(os.path.join(folder, "export"))
+        with (
+            tempfile.TemporaryDirectory(prefix="purge-soak-") as folder,
+            trial.fault.way_in() as url,
+        ):
+            trial.hold(url, os.path.join(folder, "export"))
     except Exception:
         trial.result.violations.append(Violation("crashed", traceback.format_exc()))
     if trial.result.violations:
@@ -106,7 +109,7 @@ class Trial:
         possible = self._possible_commands()
         (self._command,) = chance.choices(possible, [COMMANDS[it] for it in possible])
         name, fault = chance.choice([*faults.choices(site.setting.backend).items()])
-        self._fault = fault(site, random.Random(chance.random()))
+        self.fault = fault(site, random.Random(chance.random()))
         setting = site.setting
         self.result = Result(seed, setting.backend, setting.schema, self._command, name)
         self.options = self._choose_options()
@@ -139,15 +142,16 @@ class Trial:
             options["max_rows"] = chance.choice([2, 5, 10])
         return options
 
-    def hold(self, folder: str) -> None:
+    def hold(self, url: str, folder: str) -> None:
+        self._url = url
         site, result = self._site, self.result
         self._export = {"export": folder} if self._command == "export" else {}
         self._set_up()
         record = self._judge.record
         try:
             with random_schema.temper(self._seed):
-                self._fault.carry_out(self._run_through_the_fault, result, record)
-            result.fired |= self._fault.fired
+                self.fault.carry_out(self._run_through_the_fault, result, record)
+            result.fired |= self.fault.fired
             self._judge_run()
             # After a kill, the next run must also cope with whatever was left behind.
             if not result.complete or self._judge.model.gone:
@@ -194,10 +198,10 @@ class Trial:
         return model
 
     @contextlib.contextmanager
-    def _engine(self, url: str) -> Iterator:
+    def _engine(self) -> Iterator:
         # SQLite's foreign keys are off under oslo.db, unless a service asks for them.
         engine = engines.create_engine(
-            url,
+            self._url,
             sqlite_fk=self._seed % 2 == 0,
             sqlite_synchronous=False,
             mysql_sql_mode="TRADITIONAL",
@@ -209,15 +213,13 @@ class Trial:
             engine.dispose()
 
     def _call(self, function: Callable, *arguments: object, **options: object):
-        url = self._site.engine.url.render_as_string(hide_password=False)
-        with self._engine(url) as engine:
+        with self._engine() as engine:
             return function(
                 ADMIN, *arguments, engine=engine, profile=self._site.profile, **options
             )
 
     def _run_through_the_fault(self) -> None:
-        with self._fault.way_in() as url, self._engine(url) as engine:
-            self._fault.watch(engine)
+        with self._engine() as engine, self.fault.beside(engine):
             Stepper(engine, self._site.tables, self._on_step)
             report = _CALLS[self._command](
                 ADMIN,
@@ -237,9 +239,9 @@ class Trial:
         self.result.steps += 1
         if self._rows_gone >= self._rows_before_fault:
             self._steps_before_fault -= 1
-        if not self._fault.is_busy:
+        if not self.fault.is_busy:
             self._writer.on_step(step)
-        self._fault.on_step(step, is_due=self._steps_before_fault < 0)
+        self.fault.on_step(step, is_due=self._steps_before_fault < 0)
 
     def _note(self, report) -> None:
         figure = "removed" if self._command == "orphans" else "purged"
@@ -277,5 +279,5 @@ class Trial:
 
     def _restore(self, folder: str) -> None:
         report = self._call(api.restore_export, folder)
-        self.result.log += report.obstacles
+        self.result.log += [*report.warnings, *report.obstacles]
         self._judge.require_restored(self._site.read())
