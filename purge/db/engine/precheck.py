@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.sql import visitors
 
 from purge.db.conditions import Scope
 from purge.db.connection.session import Session
@@ -274,10 +275,9 @@ class Precheck:
             return {}
         paths = list(self._queries)
         # SQLAlchemy 2.0 cannot send one list of tuples twice to some drivers.
+        copies = (visitors.cloned_traverse(owners, {}, {}) for _ in paths)
         queries = (
-            query.where(owners.unique_params()).add_columns(
-                sa.literal_column(str(position))
-            )
+            query.where(next(copies)).add_columns(sa.literal_column(str(position)))
             for position, query in enumerate(self._queries.values())
         )
         return {
