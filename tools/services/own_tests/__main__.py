@@ -112,7 +112,7 @@ def run_tests(service: Service, claims: Claims, directory: pathlib.Path) -> Any:
     return json.loads(results.read_text())
 
 
-def _output(command: Sequence[str | pathlib.Path], **options: Any) -> str:
+def _output(command: Sequence[Any], **options: Any) -> str:
     done = subprocess.run(command, capture_output=True, text=True, **options)
     if done.returncode != 0:
         raise installation.CommandFailed(done.stderr[-2000:])
