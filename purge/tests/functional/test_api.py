@@ -82,6 +82,17 @@ class TestCallers(Volumes):
 
         self.assertEqual(10, self.purge(engine=engine, workers=3).total)
 
+    def test_a_list_of_composite_keys_under_any_sqlalchemy(self):
+        self.table("zones", key=("id", "pool"))
+        self.add("zones", 0, 99, age=OLD, pool=1)
+        self.add("zones", *range(1, 99), pool=1)
+        for name in "records", "masters":
+            link = sa.ForeignKeyConstraint(["zone", "pool"], ["zones.id", "zones.pool"])
+            self.table(name, "zone", "pool", link)
+            self.add(name, 1, zone=0, pool=1)
+
+        self.assertEqual(1, self.purge(tables=["zones"]).total)
+
     def test_nothing_is_printed(self):
         printed = io.StringIO()
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
