@@ -15,6 +15,7 @@ from oslo_utils import timeutils
 
 from purge import exception
 from purge.db import api
+from purge.db.engine import fast_path
 from purge.tests.support import build
 from purge.tests.support.base import ADMIN
 from purge.tests.support.sketch import OLD, SketchTestCase, profile
@@ -85,7 +86,8 @@ class TestCallers(Volumes):
     def test_a_list_of_composite_keys_under_any_sqlalchemy(self):
         self.table("zones", key=("id", "pool"))
         self.add("zones", 0, 99, age=OLD, pool=1)
-        self.add("zones", *range(1, 99), pool=1)
+        # As where few rows are expired, they are then found by their keys.
+        self.patch(fast_path, "_DENSE", 2)
         for name in "records", "masters":
             link = sa.ForeignKeyConstraint(["zone", "pool"], ["zones.id", "zones.pool"])
             self.table(name, "zone", "pool", link)

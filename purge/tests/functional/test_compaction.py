@@ -340,6 +340,8 @@ class TestMySQL(CompactionTestCase):
 
     def test_a_service_account_cannot_see_the_files_and_still_gets_the_space(self):
         self.fill("a", live=30)
+        # Such an account has only the statistics, which lag behind the inserts.
+        self.execute("ANALYZE TABLE a")
         self.purge()
         before = self.on_disk("a")
         with self.account(f"ALL ON `{self.engine.url.database}`.*") as engine:
