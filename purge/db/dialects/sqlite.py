@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import os
+import sqlite3
 import urllib.parse
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -62,13 +63,12 @@ class SQLite(Dialect):
     @contextlib.contextmanager
     def session(self, connection: sa.Connection) -> Iterator[None]:
         driver = _driver(connection)
-        before = {it: driver.execute(f"PRAGMA {it}").fetchone()[0] for it in _SETTINGS}
-        _apply(driver, _SETTINGS)
+        before = _swap(driver, _SETTINGS)
         try:
             yield
         finally:
             if not connection.invalidated:
-                _apply(driver, before)
+                _swap(driver, before)
 
     def begin(self, connection: sa.Connection, *, write: bool) -> None:
         if write:
@@ -141,9 +141,16 @@ class _Stored(sa.types.UserDefinedType[Any]):
     cache_ok = True
 
 
-def _apply(driver: Any, settings: dict[str, int]) -> None:
+def _swap(driver: Any, settings: dict[str, int]) -> dict[str, int]:
+    """Apply pragmas, and return the values that they had."""
+    before = {}
     for name, value in settings.items():
-        driver.execute(f"PRAGMA {name} = {value:d}")
+        # The cache's pragma reads the file. If that is locked or damaged, the run's
+        # first statement will wait, or say so.
+        with contextlib.suppress(sqlite3.DatabaseError):
+            (before[name],) = driver.execute(f"PRAGMA {name}").fetchone()
+            driver.execute(f"PRAGMA {name} = {value:d}")
+    return before
 
 
 def _driver(connection: sa.Connection) -> Any:

@@ -15,7 +15,7 @@ from sqlalchemy.dialects.mysql import pymysql
 
 from purge.db import api
 from purge.db.connection import urls
-from purge.db.dialects import load, mysql
+from purge.db.dialects import load, mysql, sizes
 from purge.testing import rows
 from purge.tests.functional import test_round_trip
 from purge.tests.support import base, build, random_schema
@@ -86,6 +86,8 @@ class TestStatements(base.DatabaseTestCase):
         for table in list(self.case.metadata.tables.values()):
             build.shadow(table).create(self.engine)
         self.patch(mysql, "server_of", lambda connection: (False, (8, 0, 36)))
+        # Sizes come from tables that MariaDB lacks. test_compaction.py covers them.
+        self.patch(sizes._InnoDB, "tables", lambda *_: {})
         self.sent = []
         sa.event.listen(self.engine, "before_execute", self.compile_for_mysql)
         sa.event.listen(self.engine, "after_cursor_execute", self.note)

@@ -10,8 +10,8 @@ from oslo_db import exception as db_exception
 from oslo_db.sqlalchemy import enginefacade
 from sqlalchemy import orm
 
+from purge import clock
 from purge.db import api
-from purge.db.soft_delete import soft_deletion
 from purge.example import database, models, volumes
 from purge.exception import InvalidInput, KeyClash, RowNotFound
 from purge.tests.support import base, build, storage
@@ -23,7 +23,7 @@ class CascadeTest(storage.StorageTestCase):
         super().setUp()
         # The clock stands still, as a whole-second column makes it seem to.
         now = NOW.replace(tzinfo=datetime.timezone.utc)
-        self.useFixture(fixtures.MockPatchObject(soft_deletion, "_now", lambda: now))
+        self.useFixture(fixtures.MockPatchObject(clock, "now", lambda: now))
         self.add("services", 1, uuid="u")
         for number, id_ in enumerate(["a", "b"], 7):
             self.add("volumes", id_, name=id_, service_uuid="u")
