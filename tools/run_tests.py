@@ -17,6 +17,8 @@ import venv
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 REQUIREMENTS = ["--editable", ".[postgresql,service,testing]", "pytest", "stestr"]
+# One more than the cores, since tests also wait for locks and servers.
+_WORKERS = min(8, (os.cpu_count() or 1) + 1)
 
 # Prints the outcomes that stestr has recorded. It runs where subunit is installed.
 _OUTCOMES = """
@@ -49,7 +51,7 @@ def install() -> str:
 def run(python: str, arguments: list[str], environment: dict[str, str]) -> int:
     # In a group of its own, so that we can stop its workers with it.
     stestr = subprocess.Popen(
-        [python, "-m", "stestr", "run", *arguments],
+        [python, "-m", "stestr", "run", f"--concurrency={_WORKERS}", *arguments],
         cwd=ROOT,
         env=environment,
         start_new_session=True,
