@@ -41,7 +41,7 @@ class Stack:
         return f"py{self.python}-{self.end}"
 
 
-STACKS = [Stack("3.11", "oldest"), Stack("3.12", "newest"), Stack("3.13", "newest")]
+STACKS = [Stack("3.10", "oldest"), Stack("3.12", "newest"), Stack("3.13", "newest")]
 
 
 class Installed(NamedTuple):

@@ -123,7 +123,9 @@ class TestOnMySQL(Case):
         for statement, words in {
             "CREATE TABLE bills (id INT, FOREIGN KEY (id) REFERENCES"
             " instance_mappings (id) ON DELETE CASCADE)": "bills refers to it",
-            "ALTER TABLE request_specs ENGINE=MyISAM": "MyISAM",
+            # In utf8mb4, its unique key would be too long for MySQL's MyISAM.
+            "ALTER TABLE request_specs CONVERT TO CHARSET latin1,"
+            " ENGINE=MyISAM": "MyISAM",
         }.items():
             self.api.execute(statement)
             self.expect(2, PURGE, words)
