@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects.mysql import reserved_words
 
 from purge.db.dialects import catalog, lists, load
 from purge.db.dialects.base import (
@@ -29,6 +30,11 @@ from purge.db.dialects.mysql_statements import (
 from purge.exception import InvalidInput
 from purge.schema.predicates import Condition, Expression
 from purge.schema.tables import Columns, Table
+
+# MySQL 8.4 and 9 reserve these, and not every SQLAlchemy knows to quote them.
+reserved_words.RESERVED_WORDS_MYSQL.update(
+    ("external", "library", "manual", "parallel", "qualify", "sets", "tablesample")
+)
 
 _FAULTS = {
     Fault.CONTENTION: (1020, 1205, 1213, 3572),

@@ -51,6 +51,13 @@ class TestObjections(testtools.TestCase):
             self.assertEqual(1, len(objections(statement)), statement)
 
 
+class TestNames(testtools.TestCase):
+    def test_the_newest_reserved_words_are_quoted(self):
+        query = sa.select(sa.table("sets", sa.column("library")))
+        text = str(query.compile(dialect=pymysql.dialect()))
+        self.assertEqual(["SELECT", "`sets`.`library`", "FROM", "`sets`"], text.split())
+
+
 class TestLogin(testtools.TestCase):
     def test_a_missing_package_is_named(self):
         self.patch(_auth, "_have_cryptography", False)

@@ -22,7 +22,7 @@ def until_struck(site, make_fault, job, seed, sabotage=None):
     Not each strike meets the part of the engine that is sabotaged, so there only a
     violation ends the series.
     """
-    for attempt in range(4):
+    for attempt in range(10 if sabotage else 4):
         trial = TRIALS[job](site, make_fault(), job, f"{seed}/{attempt}", sabotage)
         yield trial.hold()
         if trial.violations or (trial.fault.strikes and not sabotage):
