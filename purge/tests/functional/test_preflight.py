@@ -364,15 +364,16 @@ class TestMySQL(Case):
             f"INSERT INTO p VALUES (CONVERT(x'F09F9880' USING utf8mb4), {self.old})"
         )
 
+        start = self.url + ("&" if "?" in self.url else "?")
         for query in "charset=utf8", "charset=latin1", "use_unicode=0":
             self.execute(insert)
-            url = f"{self.url}?{query}"
+            url = start + query
             done = base.manage("--connection", url, "db", "purge", 30, "--format=json")
             self.assertTrue(json.loads(done.stdout)["complete"], done.stderr)
             self.assertEqual(0, self.count("p"))
 
         self.execute(insert)
-        engine = sa.create_engine(f"{self.url}?charset=utf8")
+        engine = sa.create_engine(f"{start}charset=utf8")
         self.addCleanup(engine.dispose)
         self.assertEqual(1, self.purge(engine=engine).total)
 
