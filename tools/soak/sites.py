@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from purge.db.archive.shadows import shadows_of
 from purge.profiles.definition import VERSION_TABLES, Profile
 from purge.schema.graph import Graph
+from purge.schema.tables import Table
 from purge.testing import databases, rows, snapshots, values
 from purge.testing.model import Row, Rows
 from purge.tests.functional.faults import workload
@@ -145,12 +146,19 @@ class Site:
             for name, shadow in self.shadows.items():
                 if table := self.tables.get(name):
                     names = [it for it in shadow.columns if it in table.columns]
-                    copies = sa.select(*(table.sql.c[it] for it in names))
+                    copies = sa.select(*(self._copy(table, shadow, it) for it in names))
                     # One of Nova's shadows takes no NULL where its table does.
                     for it in names:
                         if not shadow.columns[it].nullable:
                             copies = copies.where(table.sql.c[it].is_not(None))
                     connection.execute(shadow.sql.insert().from_select(names, copies))
+
+    def _copy(self, table: Table, shadow: Table, name: str) -> sa.ColumnElement:
+        column, type_ = table.sql.c[name], shadow.columns[name].type
+        # On PostgreSQL, each of Nova's shadows has enum types of its own.
+        if self.setting.backend == "postgresql" and isinstance(type_, sa.Enum):
+            return sa.cast(sa.cast(column, sa.Text), type_)
+        return column
 
     def read(self) -> Rows:
         return self._read(self.graph)

@@ -529,7 +529,8 @@ class Rechecks:
 
     def _owner(self, table: str) -> Condition:
         rows, conditions = self.scope.table(table), self.scope.conditions
-        return conditions.expired(rows) & conditions.selected(rows)
+        # Since it was chosen, a row may have become a part of a whole owner.
+        return conditions.deletable_alone(rows) & conditions.selected(rows)
 
     def _part(self, link: Link) -> Condition:
         return self.scope.conditions.may_cascade(link, self.scope.table(link.child))

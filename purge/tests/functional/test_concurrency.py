@@ -52,6 +52,23 @@ class TestRaces(Racing):
         self.assertEqual(2, self.purge().tables["snapshots"].purged)
         self.assertLeft(snapshots=[2])
 
+    def test_a_row_that_is_moved_into_a_held_whole_family_stays(self):
+        self.table("disks", volume_id="volumes.id")
+        self.table("locks", disk_id="disks.id")
+        self.add("disks", 1, 2, age=OLD)
+        self.add("backups", 1, 2, 3, volume_id=lambda n: n)
+        self.profile = profile(
+            *("locks", "disks", *self.profile.tables),
+            links=[*self.profile.links, part("disks.volume_id", "volumes.id")],
+            whole=("volumes",),
+        )
+        self.add("locks", 1)
+        self.between_read_and_delete(lambda: self.update("disks", 2, volume_id=2))
+
+        self.purge()
+
+        self.assertLeft(volumes=[1, 2, 3], disks=[2])
+
     def test_a_cascade_does_not_take_a_new_row(self):
         self.between_read_and_delete(lambda: self.add("snapshots", 1, volume_id=2))
 
@@ -167,15 +184,15 @@ class TestLateReferences(SketchTestCase):
 
     def add_a_zone(self):
         self.table("zones")
-        self.table("sets", flag=None, zone_id="zones.id CASCADE")
-        self.table("checks", set_id="sets.id CASCADE")
+        self.table("pools", flag=None, zone_id="zones.id CASCADE")
+        self.table("checks", pool_id="pools.id CASCADE")
         self.add("zones", 1, age=OLD)
-        self.add("sets", 1, zone_id=1)
+        self.add("pools", 1, zone_id=1)
 
     def test_nor_to_a_part_that_goes_unread(self):
         self.add_a_zone()
         inserted = self.insert_before(
-            "DELETE FROM sets", "checks", id=1, set_id=1, deleted=0
+            "DELETE FROM pools", "checks", id=1, pool_id=1, deleted=0
         )
 
         self.purge()
@@ -184,15 +201,15 @@ class TestLateReferences(SketchTestCase):
 
     def test_what_refers_to_such_a_part_before_its_lock_holds(self):
         self.add_a_zone()
-        self.insert_before("FOR UPDATE", "checks", id=1, set_id=1, deleted=0)
+        self.insert_before("FOR UPDATE", "checks", id=1, pool_id=1, deleted=0)
 
         self.purge()
 
-        self.assertLeft(zones=[1], sets=[1], checks=[1])
+        self.assertLeft(zones=[1], pools=[1], checks=[1])
 
     def test_no_part_is_left_to_the_cascade(self):
         self.add_a_zone()
-        inserted = self.insert_before("DELETE FROM zones", "sets", id=2, zone_id=1)
+        inserted = self.insert_before("DELETE FROM zones", "pools", id=2, zone_id=1)
 
         self.purge()
 
@@ -202,14 +219,14 @@ class TestLateReferences(SketchTestCase):
 class TestTwoPaths(SketchTestCase):
     def test_equal_counts_of_different_rows(self):
         self.table("zones")
-        self.table("sets", flag=None, zone_id="zones.id CASCADE")
+        self.table("pools", flag=None, zone_id="zones.id CASCADE")
         self.table(
-            "records", flag=None, zone_id="zones.id CASCADE", set_id="sets.id CASCADE"
+            "records", flag=None, zone_id="zones.id CASCADE", pool_id="pools.id CASCADE"
         )
         self.add("zones", 1, age=OLD)
-        self.add("sets", 1, zone_id=1)
+        self.add("pools", 1, zone_id=1)
         self.add("records", 1, zone_id=1)
-        self.add("records", 2, set_id=1)
+        self.add("records", 2, pool_id=1)
 
         self.assertEqual(2, self.purge().tables["records"].purged)
-        self.assertLeft(zones=[], sets=[], records=[])
+        self.assertLeft(zones=[], pools=[], records=[])
