@@ -476,7 +476,7 @@ class DeleteTransaction:
         first = self.connection.execute(query).first()
         count = sum(self.delete_matching(table, where & it, key) for it in pieces)
         if first is not None:
-            (found,) = rows.with_ids([first[: len(key)]])
+            (found,) = rows.with_ids([first[: len(rows.identity)]])
             self.outcome.evidence = rows.table, found, 0
         return count
 

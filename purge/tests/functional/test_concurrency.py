@@ -1,9 +1,13 @@
 """What happens when the service acts at the worst moment."""
 
+import tempfile
+
 import sqlalchemy as sa
 
+from purge.db.engine import fast_path
 from purge.db.engine.transaction import Committer
 from purge.profiles import holds, part
+from purge.tests.support.relay import Relay
 from purge.tests.support.sketch import OLD, SketchTestCase, profile, unique
 
 
@@ -230,3 +234,29 @@ class TestTwoPaths(SketchTestCase):
 
         self.assertEqual(2, self.purge().tables["records"].purged)
         self.assertLeft(zones=[], pools=[], records=[])
+
+
+class TestLostCommit(SketchTestCase):
+    backends = ("mysql", "postgresql")
+
+    def test_rows_without_a_key_are_counted(self):
+        if not self.engine.url.host or "unix_socket" in self.engine.url.query:
+            self.skipTest("the relay needs a server that is reached by TCP")
+        self.table("notes", key=())
+        self.add("notes", 1, 2, 3, age=OLD)
+        self.add("notes", 4)
+        # The whole table is then deleted as one range, before any count.
+        self.patch(fast_path, "_CROWDED", 0)
+        relay = self.enterContext(Relay(self.url))
+        engine = sa.create_engine(relay.url, poolclass=sa.NullPool)
+
+        @sa.event.listens_for(engine, "after_cursor_execute")
+        def cut_the_commit(connection, cursor, statement, *rest):
+            if "DELETE FROM notes" in statement and not relay.cuts:
+                relay.cut_next("unanswered")
+
+        folder = self.enterContext(tempfile.TemporaryDirectory())
+        report = self.purge(engine=engine, export=folder)
+
+        self.assertEqual((1, 3), (relay.cuts, report.total))
+        self.assertEqual(1, len(self.rows("notes")))
