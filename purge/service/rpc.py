@@ -15,6 +15,7 @@ from typing import Any
 import oslo_messaging as messaging
 from oslo_config import cfg
 from oslo_context.context import RequestContext
+from oslo_messaging import opts
 
 from purge import exception
 from purge.exception import InvalidInput, PurgeError
@@ -27,6 +28,7 @@ VERSION = "1.0"
 # While central works it sends heartbeats, and their absence ends a call much sooner.
 _LONGEST_CALL = 2 * 86_400
 _RETRIES = 2
+_METRICS = "oslo_messaging_metrics"
 _ERRORS = {
     kind.__name__: kind
     for kind in (
@@ -40,6 +42,8 @@ _ERRORS = {
 
 
 def transport(conf: cfg.ConfigOpts) -> Any:
+    # oslo.messaging 17 reads these from our settings, but registers them globally.
+    conf.register_opts(dict(opts.list_opts()).get(_METRICS, ()), _METRICS)
     try:
         return messaging.get_rpc_transport(conf)
     except InvalidInput:
