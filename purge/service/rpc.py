@@ -5,6 +5,7 @@ Versions of the API:
 1.0  purge_domain, purge_domains and purge_deleted_rows
 """
 
+import contextlib
 import datetime
 import socket
 import threading
@@ -15,7 +16,6 @@ from typing import Any
 import oslo_messaging as messaging
 from oslo_config import cfg
 from oslo_context.context import RequestContext
-from oslo_messaging import opts
 
 from purge import exception
 from purge.exception import InvalidInput, PurgeError
@@ -28,7 +28,6 @@ VERSION = "1.0"
 # While central works it sends heartbeats, and their absence ends a call much sooner.
 _LONGEST_CALL = 2 * 86_400
 _RETRIES = 2
-_METRICS = "oslo_messaging_metrics"
 _ERRORS = {
     kind.__name__: kind
     for kind in (
@@ -43,7 +42,11 @@ _ERRORS = {
 
 def transport(conf: cfg.ConfigOpts) -> Any:
     # oslo.messaging 17 reads these from our settings, but registers them globally.
-    conf.register_opts(dict(opts.list_opts()).get(_METRICS, ()), _METRICS)
+    # It lists them nowhere in public, and a later release may move them.
+    with contextlib.suppress(ImportError):
+        from oslo_messaging._metrics.client import oslo_messaging_metrics
+
+        conf.register_opts(oslo_messaging_metrics, "oslo_messaging_metrics")
     try:
         return messaging.get_rpc_transport(conf)
     except InvalidInput:
