@@ -55,7 +55,9 @@ def run(args: argparse.Namespace) -> int:
 
     path = None if args.export is None else folder.path_of(args.export)
     with_api = path is not None and not folder.is_of_one_database(path)
-    with targets.opened(args.connection, configuration, with_api=with_api) as target:
+    with targets.opened(
+        args.connection, configuration, with_api=with_api, schema=args.schema
+    ) as target:
         if cloud := target.cloud:
             keywords |= {"api_engine": cloud.api_engine, "cell_id": cloud.cell_id}
         return running.call_and_show(

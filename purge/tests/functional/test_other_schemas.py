@@ -1,5 +1,7 @@
 """A table of another schema may refer into the one that is purged."""
 
+import tempfile
+
 import sqlalchemy as sa
 
 from purge.cmd import main
@@ -78,7 +80,14 @@ class TestTheSchemaOption(SketchTestCase):
         refused = self.db("--schema", "absent")
         self.assertEqual(2, refused.code)
         self.assertIn("name that schema with --schema", refused.err)
-        self.assertEqual(0, self.db("--schema", name).code)
+        folder = self.enterContext(tempfile.TemporaryDirectory())
+        purge, restore = f"purge 30 --export {folder}", f"restore --all --from {folder}"
+        self.assertEqual(0, self.db("--schema", name, command=purge).code)
 
         self.assertLeft(volumes=[1])
         self.assertEqual([], build.select(self.engine, theirs.c.id))
+
+        self.assertEqual(0, self.db("--schema", name, command=restore).code)
+
+        self.assertLeft(volumes=[1])
+        self.assertEqual([(2,)], build.select(self.engine, theirs.c.id))
