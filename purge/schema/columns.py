@@ -82,11 +82,7 @@ def as_moment(stored: object) -> datetime.datetime | None:
             stored = clock.from_iso(stored)
         except ValueError:
             return None
-    if not isinstance(stored, datetime.datetime):
-        return None
-    if stored.tzinfo is None:
-        return stored.replace(tzinfo=datetime.timezone.utc)
-    return stored.astimezone(datetime.timezone.utc)
+    return clock.in_utc(stored) if isinstance(stored, datetime.datetime) else None
 
 
 def _whole_number(text: str) -> int:
