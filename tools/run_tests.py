@@ -6,7 +6,6 @@ The project is installed into .venv, unless --installed says that this Python ha
 it already. Other arguments, such as a filter on test names, go to ``stestr run``.
 """
 
-import collections
 import hashlib
 import os
 import pathlib
@@ -23,7 +22,7 @@ _WORKERS = min(8, (os.cpu_count() or 1) + 1)
 # Prints the outcomes that stestr has recorded. It runs where subunit is installed.
 _OUTCOMES = """
 import sys, subunit, testtools
-printer = testtools.StreamToDict(lambda test: print(test["status"]))
+printer = testtools.StreamToDict(lambda test: print(test["status"], test["id"]))
 result = testtools.ExtendedToStreamDecorator(printer)
 result.startTestRun()
 subunit.ProtocolTestCase(sys.stdin.buffer, passthrough=sys.stderr.buffer).run(result)
@@ -68,13 +67,15 @@ def recorded_runs() -> set[pathlib.Path]:
     return set(ROOT.glob(".stestr/[0-9]*"))
 
 
-def count_outcomes(python: str, runs: set[pathlib.Path]) -> collections.Counter[str]:
+def tests_by_outcome(python: str, runs: set[pathlib.Path]) -> dict[str, list[str]]:
     stream = b"".join(path.read_bytes() for path in sorted(runs))
-    statuses = subprocess.check_output([python, "-c", _OUTCOMES], input=stream)
-    names = {"success": "passed", "xfail": "passed", "skip": "skipped"}
-    return collections.Counter(
-        names.get(status, "failed") for status in statuses.decode().split()
-    )
+    printed = subprocess.check_output([python, "-c", _OUTCOMES], input=stream)
+    outcomes = {"success": "passed", "xfail": "passed", "skip": "skipped"}
+    tests: dict[str, list[str]] = {"passed": [], "failed": [], "skipped": []}
+    for line in printed.decode().splitlines():
+        status, test = line.split(" ", 1)
+        tests[outcomes.get(status, "failed")].append(test)
+    return tests
 
 
 def main(arguments: list[str]) -> int:
@@ -99,15 +100,16 @@ def main(arguments: list[str]) -> int:
         }
         status = run(python, arguments, environment)
 
-    counts = count_outcomes(python, recorded_runs() - earlier)
-    if status != 0 or not counts["passed"]:
-        # A run that broke off, or ran nothing, must not read as a success.
-        counts["failed"] = max(counts["failed"], 1)
+    tests = tests_by_outcome(python, recorded_runs() - earlier)
+    if not tests["failed"] and (status != 0 or not tests["passed"]):
+        tests["failed"].append("the run broke off, or had no test to run")
+    for test in tests["failed"]:
+        print(f"FAILED: {test}")
     for backend in sorted({"mysql", "postgresql"} - urls.keys()):
         print(f"WARNING: NOTHING WAS TESTED ON {backend}; the first lines say why.")
-    skipped = f", {counts['skipped']} skipped" if counts["skipped"] else ""
-    print(f"{counts['passed']} passed, {counts['failed']} failed{skipped}")
-    return 1 if counts["failed"] else 0
+    skipped = f", {len(tests['skipped'])} skipped" if tests["skipped"] else ""
+    print(f"{len(tests['passed'])} passed, {len(tests['failed'])} failed{skipped}")
+    return 1 if tests["failed"] else 0
 
 
 if __name__ == "__main__":
