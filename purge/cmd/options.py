@@ -112,6 +112,11 @@ def add_dry_run(parser: argparse.ArgumentParser, *aliases: str) -> None:
     parser.add_argument("--dry-run", *aliases, action="store_true", help=help_)
 
 
+def add_export(parser: argparse.ArgumentParser) -> None:
+    help_ = "write each row here before it is deleted"
+    parser.add_argument("--export", metavar="DIR", help=help_)
+
+
 def add_format(parser: argparse.ArgumentParser, *others: str) -> None:
     parser.add_argument(
         "--format",

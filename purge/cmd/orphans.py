@@ -44,9 +44,7 @@ def register(commands: options.Commands) -> None:
         dest="dry_run",
         help="delete the orphans, with their own parts",
     )
-    parser.add_argument(
-        "--export", metavar="DIR", help="write each row here before it is deleted"
-    )
+    options.add_export(parser)
     targets.add_all_cells(parser)
     options.add_format(parser)
     options.add_pacing(parser)

@@ -88,9 +88,7 @@ def _add_selection(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=VALUE",
         help="only rows with this value; repeat a column to allow several",
     )
-    parser.add_argument(
-        "--export", metavar="DIR", help="write each row here before it is deleted"
-    )
+    options.add_export(parser)
 
 
 def _delete(args: argparse.Namespace) -> int:

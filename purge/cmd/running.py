@@ -37,12 +37,11 @@ def opened(
     args: argparse.Namespace, configuration: Configuration | None = None
 ) -> Iterator["sa.Engine"]:
     """Yield the engine of a command that works on one database alone."""
-    from purge.cmd import connection
-
     configuration = configuration or Configuration(args.config)
-    url = connection.find_url(args.connection, configuration)
-    with connection.opened(connection.in_schema(url, args.schema)) as engine:
-        yield engine
+    with targets.opened(
+        args.connection, configuration, with_api=False, schema=args.schema
+    ) as target:
+        yield target.engine
 
 
 def call_and_show(

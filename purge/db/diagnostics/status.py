@@ -11,6 +11,7 @@ from purge.db import space
 from purge.db.conditions import Conditions
 from purge.db.diagnostics.results import AGE_LIMITS, BRACKETS, Status, TableStatus
 from purge.db.engine.run import Run
+from purge.db.opening import EngineSource
 from purge.db.orphans import parts
 from purge.db.plan import Plan
 from purge.db.request import Request
@@ -27,7 +28,7 @@ def status(
     context: Any,
     age_in_days: float = 30,
     *,
-    engine: sa.Engine | None = None,
+    engine: EngineSource | None = None,
     profile: ProfileSource | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> Status:

@@ -49,9 +49,9 @@ def restore(
     key: object,
     *,
     export: str | os.PathLike[str] | None = None,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
-    api_engine: sa.Engine | None = None,
+    api_engine: opening.EngineSource | None = None,
     cell_id: int | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
@@ -88,9 +88,9 @@ def restore_export(
     context: Any,
     export: str | os.PathLike[str],
     *,
-    engine: sa.Engine | None = None,
+    engine: opening.EngineSource | None = None,
     profile: ProfileSource | None = None,
-    api_engine: sa.Engine | None = None,
+    api_engine: opening.EngineSource | None = None,
     cell_id: int | None = None,
     should_stop: Callable[[], bool] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
@@ -135,7 +135,7 @@ def _run(
     )
     cloud = None
     if export is not None and given["api_engine"] is not None:
-        cloud = Cloud(given["api_engine"], given["cell_id"])
+        cloud = Cloud(opening.engine_of(given["api_engine"]), given["cell_id"])
     with control.reporting(), contextlib.ExitStack() as stack:
         shared = _Shared(pacing, control, stack)
         work(restorer := _Restorer(engine, given["profile"], cloud, report, shared))

@@ -6,10 +6,13 @@ import pathlib
 from unittest import mock
 
 import sqlalchemy as sa
+from oslo_db.sqlalchemy import enginefacade
 
+from purge.db import api
 from purge.db.export import records
 from purge.tests.functional.dropins import base
 from purge.tests.support import build
+from purge.tests.support.base import ADMIN
 
 DB = "purge-manage --config-file /etc/nova/nova.conf db"
 PURGE = f"{DB} purge 30 --export /var/out"
@@ -64,6 +67,16 @@ class TestOnEachDatabase(Case):
 
 class TestApiRows(Case):
     backends = ("sqlite",)
+
+    def test_an_enginefacade_in_place_of_the_api_engine(self):
+        facade = enginefacade.transaction_context()
+        facade.configure(connection=self.api.url)
+        self.addCleanup(facade.dispose_pool)
+        self.expect(0, PURGE)
+
+        api.restore_export(ADMIN, self.folder, engine=self.engine, api_engine=facade)
+
+        self.assert_api_has(["live", "a", "b"])
 
     def test_a_reader_of_version_1_cannot_take_them_for_the_cell_s(self):
         self.expect(0, PURGE)
