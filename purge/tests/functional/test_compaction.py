@@ -31,6 +31,9 @@ class CompactionTestCase(sketch.SketchTestCase):
         """Create a large table, in which ``live`` rows are spread among old ones."""
         parts = [sa.Column(f"text_{n}", sa.Text) for n in range(2)]
         self.table(name, *parts, sa.Column("size", sa.Integer, index=True))
+        if self.backend == "postgresql":
+            # Autovacuum would cut the empty pages off at a moment of its own choosing.
+            self.execute(f"ALTER TABLE {name} SET (autovacuum_enabled = false)")
         noise = random.Random(1).randbytes(1000).hex()
         texts = {column.name: noise for column in parts}
         self.add(name, *range(_ROWS), age=sketch.OLD, size=7, **texts)
