@@ -128,7 +128,12 @@ class Writer:
             for table, it in self._judge.record.removed
         ):
             raise _Impossible
-        self._make_sure_of(name, row)
+        # No lock keeps an owner out, so the service locks all that it will adopt.
+        for other in self._graph.links_to(link.parent):
+            named = [*map(key.get, other.parent_columns)]
+            for orphan in self._judge.record.rows[other.child]:
+                if None not in named and named == [*map(orphan.get, other.columns)]:
+                    self._make_sure_of(other.child, orphan)
         self._factory.insert(link.parent, key)
 
     def _pick(self, links: list[Link]) -> Link:
