@@ -70,7 +70,7 @@ class Judge:
 
     def after_write(self, rows: Rows, *, within_transaction: bool) -> None:
         self.record.rows, self.record.is_raced = rows, within_transaction
-        self.record.always_due &= self._due()
+        self.record.always_due &= self._due(self.record.always_due)
 
     def after_deletes(self, rows: Rows) -> None:
         """Judge all that has changed since the latest reading."""
@@ -94,8 +94,8 @@ class Judge:
         self.record.rows, self.record.is_raced = rows, False
 
     def require_complete(self) -> None:
-        """A row that only a write has made due may wait for the next run."""
-        left = self.record.always_due & self._due()
+        """A row that only a write has made due may wait, with those that it holds."""
+        left = self.record.always_due & self._due(self.record.always_due)
         self._find("unfinished", "is left by a run that says it is complete", left)
 
     def require_archived(self, shadows: Mapping[str, Table], found: Rows) -> None:
@@ -112,10 +112,19 @@ class Judge:
         lacking = wanted - self._unmovable(_each(rows))
         self._find("unkept", "is missing after the export was restored", lacking)
 
-    def _due(self) -> Counts:
+    def _due(self, seen: Counts | None = None) -> Counts:
+        """Count what a run deletes, if it starts only from the rows that are given."""
         record = self.record
         model = self._model_of(record.rows, False) if record.is_raced else self.model
-        return self._unmovable((id_.table, model.rows[id_]) for id_ in model.gone)
+
+        def counts(ids: Iterable[RowId]) -> Counts:
+            return self._unmovable((id_.table, model.rows[id_]) for id_ in ids)
+
+        if seen is None:
+            return counts(model.gone)
+        starts = {id_ for id_ in model.selected if counts([id_]) <= seen}
+        gone = model.largest_removal(starts, model.gone)
+        return counts(gone | model.shared_with(gone))
 
     def _unmovable(self, rows: Iterable[tuple[str, Row]]) -> Counts:
         """Count rows by all of their table's columns that a run may not change."""

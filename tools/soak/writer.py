@@ -106,7 +106,8 @@ class Writer:
         others = self._judge.record.rows[
             link.child if link.parent == name else link.parent
         ]
-        if not others:
+        # After a COMMIT that failed, a restore takes a moved part for another row.
+        if not others or (link.is_part and self._command == "export"):
             raise _Impossible
         other = self._chance.choice(others)
         child, parent = (other, row) if link.parent == name else (row, other)
