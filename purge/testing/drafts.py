@@ -177,14 +177,20 @@ class Drafts:
         for draft in reversed(self._unfinished):
             if draft.table == link.parent and draft.agrees_with(wanted):
                 key = {name: draft.row[name] for name in link.parent_columns}
-                if None not in key.values() and (
-                    not wanted or not draft.settled.isdisjoint(wanted)
-                ):
+                if None in key.values() or self._is_taken(link, key):
+                    continue
+                if not wanted or not draft.settled.isdisjoint(wanted):
                     draft.settle(key | wanted)
                     return draft.row
         return self.add(
             link.parent, self.parent_state, wanted, not_null=link.parent_columns
         )
+
+    def _is_taken(self, link: Link, key: Row) -> bool:
+        """Tell whether a parent already has the one child that a unique link allows."""
+        child = dict(zip(link.columns, key.values(), strict=True))
+        is_unique = self._graph.tables[link.child].is_unique(link.columns)
+        return is_unique and self._has(link.child, child)
 
     def _marks(self, table: str, state: State) -> list[tuple[ExpiryRule, State]]:
         """Give each of a table's rules a state. The last to write a column decides."""

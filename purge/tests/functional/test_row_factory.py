@@ -44,6 +44,29 @@ build.table(
 )
 
 
+class CycleTest(base.DatabaseTestCase):
+    def test_a_unique_reference_in_a_cycle_of_required_ones(self):
+        metadata = sa.MetaData()
+
+        def refer(name, parent, **options):
+            key = sa.ForeignKey(f"{parent}.id", use_alter=parent == "links")
+            return _required(name, sa.Integer, key, **options)
+
+        for name, *references in (
+            ("ports", refer("link_id", "links", unique=True)),
+            ("links", refer("source_id", "ports"), refer("target_id", "ports")),
+        ):
+            key = sa.Column("id", sa.Integer, primary_key=True)
+            build.table(metadata, name, key, *references)
+        metadata.create_all(self.engine)
+
+        link = RowFactory(self.engine).add("links")
+
+        ports = snapshots.take(self.engine, rows.read_graph(self.engine, None))["ports"]
+        ends = {link["source_id"], link["target_id"]}
+        self.assertEqual(ends, {port["id"] for port in ports})
+
+
 class RowFactoryTest(base.DatabaseTestCase):
     def setUp(self):
         super().setUp()
