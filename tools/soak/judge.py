@@ -6,6 +6,7 @@ may have done.
 """
 
 import collections
+import math
 from collections.abc import Callable, Iterable
 
 from purge.schema.graph import Graph
@@ -17,7 +18,7 @@ from purge.tests.functional.faults.judge import each, named
 # The limits of the promises that a trial can meet.
 LATE_OWNER = "An orphan's owner was written at the commit"
 LATE_KEEPER = "A row came to be kept by another after its lock"
-FOLLOWER = "An expired row outside the filter followed an ancestor that was saved"
+FOLLOWER = "Descendants outside the filter passed a limit, and their ancestor was saved"
 OLD_DATE = "A row was written behind the scan with an old date"
 IN_STEPS = "A family over the transaction limit lacked parts between its steps"
 
@@ -31,13 +32,16 @@ class Judge:
         rows: Rows,
         model_of: Callable[..., Model],
         limit: int | None,
+        max_rows: int | None,
     ) -> None:
         """Start from some rows.
 
         :param model_of: It takes rows, and may be told to leave out the filter or the
             keep rules.
         :param limit: The transaction limit, if a family could pass it.
+        :param max_rows: The run's row limit, if it has one.
         """
+        self._lower_limit = min(filter(None, [limit, max_rows]), default=math.inf)
         self.graph, self._model_of, self._limit = graph, model_of, limit
         self.violations: list[judge.Violation] = []
         #: The limits that the trial has met.
@@ -87,7 +91,8 @@ class Judge:
             if late := self._among(gone - model.gone, counts):
                 self.limits.add(limit)
                 excused |= late
-        if followers := self._among(gone - model.gone - excused, self._once_due):
+        followers = self._among(gone - model.gone - excused, self._once_due)
+        if followers and self._once_due.total() > self._lower_limit:
             followers &= self._model_of(self.rows, filtered=False).gone
             self.limits |= {FOLLOWER} if followers else set()
             model.gone |= followers

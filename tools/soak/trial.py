@@ -138,8 +138,8 @@ class RandomTrial(Trial):
             database.lose_owners(chance)
         rows = database.read()
         self._choose_options(rows)
-        limit = self.options.get("max_transaction_rows")
-        self.judge = Judge(self.graph, rows, self._model, limit)
+        limits = map(self.options.get, ["max_transaction_rows", "max_rows"])
+        self.judge = Judge(self.graph, rows, self._model, *limits)
         if self.job == "purge-shadow":
             database.fill_shadows()
             self._shadows = database.read_shadows()

@@ -127,16 +127,17 @@ class Session:
         waits = _waits()
         contended, is_own = False, self._check is not None
         while True:
-            results: list[T] = []
+            results: list[tuple[T, object]] = []
             self.is_in_doubt = False
             try:
                 with self._transaction(write=True, may_cancel=is_own) as connection:
-                    results.append(work(connection))
+                    id_ = self._dialect.transaction_id(connection)
+                    results.append((work(connection), id_))
             except faults.ERRORS as error:
                 fault = self._note(error)
                 if fault is Fault.DISCONNECTED:
-                    if results and self._committed(took_effect, results[0]):
-                        return results[0]
+                    if results and self._committed(took_effect, *results[0]):
+                        return results[0][0]
                 elif fault is Fault.CONTENTION and not contended:
                     contended = True
                 else:
@@ -144,17 +145,20 @@ class Session:
                 self._back_off(waits, error)
             else:
                 self._seconds_blocked = 0
-                return results[0]
+                return results[0][0]
             finally:
                 # The caller may have to read, to count what was committed.
                 self._checked_at = time.monotonic()
 
     def _committed(
-        self, took_effect: Callable[[sa.Connection, T], bool], result: T
+        self, took_effect: Callable[[sa.Connection, T], bool], result: T, id_: object
     ) -> bool:
         def ask() -> bool:
             with self._transaction(write=True, may_cancel=False) as connection:
-                return took_effect(connection, result)
+                if not took_effect(connection, result):
+                    return False
+                # Another connection may have deleted or changed the same rows since.
+                return not self._dialect.was_rolled_back(connection, id_)
 
         self.is_in_doubt = True
         answer = self._persevere(ask)

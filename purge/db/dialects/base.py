@@ -132,6 +132,14 @@ class Dialect(abc.ABC):
     def begin(self, connection: sa.Connection, *, write: bool) -> None:  # noqa: B027
         """Run the first statements of a transaction."""
 
+    def transaction_id(self, connection: sa.Connection) -> object:
+        """Return what names the open write transaction to ``was_rolled_back``."""
+        return None
+
+    def was_rolled_back(self, connection: sa.Connection, transaction: object) -> bool:
+        """Tell whether the server has a record that it rolled a transaction back."""
+        return False
+
     def rest_after(self, seconds: float) -> float:
         """Return how long to leave the database alone after a write of this length."""
         return 0

@@ -51,8 +51,13 @@ _SETTINGS = {
     "row_security": "off",
 }
 
+# On another server, the id of a transaction may name an unrelated one.
+_SERVER = "CAST(extract(epoch FROM pg_postmaster_start_time()) AS text)"
+_STATUS = sa.text(f"SELECT txid_status(:id) WHERE {_SERVER} = :server")
+
 _SET_UP = sa.text(
     "SELECT pg_backend_pid(), CAST(extract(epoch FROM now()) AS text),"
+    f" {_SERVER}, CASE WHEN :write THEN txid_current() END,"
     " set_config('search_path', :path, true), "
     + ", ".join(
         f"set_config('{name}', '{value}', true)" for name, value in _SETTINGS.items()
@@ -157,7 +162,7 @@ class PostgreSQL(Dialect):
         # psycopg2's own cancel() freezes every thread until the server answers.
         def cancel() -> None:
             with cursor_beside(connection.engine) as other:
-                other.execute(_CANCEL, notes[_TRANSACTION])
+                other.execute(_CANCEL, notes[_TRANSACTION][:2])
                 if not other.fetchall():
                     raise LookupError("a new connection led to another server")
 
@@ -171,8 +176,16 @@ class PostgreSQL(Dialect):
                 "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
             )
         # Behind a pooler, each transaction may get a connection with another path.
-        begun = connection.execute(_SET_UP, {"path": self._search_path}).one()
-        connection.info[_TRANSACTION] = begun[:2]
+        values = {"path": self._search_path, "write": write}
+        connection.info[_TRANSACTION] = connection.execute(_SET_UP, values).one()
+
+    def transaction_id(self, connection: sa.Connection) -> object:
+        return connection.info[_TRANSACTION][2:4]
+
+    def was_rolled_back(self, connection: sa.Connection, transaction: Any) -> bool:
+        server, id_ = transaction
+        status = connection.scalar(_STATUS, {"server": server, "id": id_})
+        return bool(status == "aborted")
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)

@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import sqlalchemy as sa
 
@@ -66,16 +66,16 @@ class OrderedDelete:
         """Delete every unit, and put into the report what had to be left."""
         self._sizer.restart()
         self._schedule.start(self._plan.weight)
-        while (full := self._run_until_a_limit()) is not None:
+        while (full := self._run_until_a_limit(self._schedule.units())) is not None:
             self._schedule.close_table(full)
         self._record_left(report)
 
-    def _run_until_a_limit(self) -> str | None:
+    def _run_until_a_limit(self, units: Iterable[Unit]) -> str | None:
         """Delete unit after unit. Return the table whose limit stopped that, if any."""
         batch: list[Unit] = []
         size = 0
         alone: collections.Counter[str] = collections.Counter()
-        for unit in self._schedule.units():
+        for unit in units:
             if size + unit.size > self._sizer.size or self._over_limit(
                 alone + unit.alone
             ):
@@ -84,7 +84,10 @@ class OrderedDelete:
                 if table := self._over_limit(unit.alone):
                     if not self._committer.allowance(table, 1):
                         return table
-                    self._schedule.postpone(unit.roots, Reason.LIMIT)
+                    if (pieces := self._schedule.split(unit)) is None:
+                        self._schedule.postpone(unit.roots, Reason.LIMIT)
+                    elif table := self._run_until_a_limit(pieces):
+                        return table
                     continue
             batch.append(unit)
             size += unit.size
@@ -110,6 +113,9 @@ class OrderedDelete:
                 if sum(unit.size for unit in units) > self._sizer.limit:
                     if len(units) > 1:
                         raise TooLarge
+                    if pieces := schedule.split(units[0]):
+                        self._run_until_a_limit(pieces)
+                        return
                     self._shrink(units[0])
                 nodes = schedule.members(
                     [root for unit in units for root in unit.roots]
@@ -123,6 +129,11 @@ class OrderedDelete:
         if isinstance(error, TooLarge):
             # The limit is now lower, so this time the unit is deleted in steps.
             self._delete([unit])
+            return
+        # One row is to blame, whatever the service does, and need not keep the rest.
+        is_lasting = isinstance(error, NotCopied | NotDeleted)
+        if is_lasting and (pieces := self._schedule.split(unit)):
+            self._run_until_a_limit(pieces)
             return
         (root,) = self._schedule.nodes(unit.roots[:1])
         named = f"{root.table} ({keys.describe(self._key(root))})"

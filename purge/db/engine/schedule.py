@@ -1,7 +1,9 @@
 """Splits a solved row graph into units that each fit one transaction, in order.
 
 A root is a row that is deleted without an owner, and its family is itself and the
-parts that need it. A unit is one family, or all the families of a cycle.
+parts that need it. A unit is one family, or all the families of a cycle. A root outside
+the run's filter is deleted only because a row that it refers to is, so it is in that
+row's unit.
 """
 
 import collections
@@ -26,9 +28,16 @@ WITH RECURSIVE member (id, root) AS (
 INSERT INTO family SELECT id, min(root) FROM member GROUP BY id
 """
 _FIND_DEPENDENCIES = """
-INSERT OR IGNORE INTO dependency SELECT above.root, below.root FROM edge
+INSERT OR IGNORE INTO dependency SELECT above.root, below.root, 0 FROM edge
 JOIN family AS above ON above.node = parent JOIN family AS below ON below.node = child
 WHERE above.root != below.root
+"""
+# The parent needs such a child too, which makes a cycle of the two.
+_TIE_TO_ANCESTORS = """
+INSERT OR IGNORE INTO dependency SELECT child, root, 1 FROM node
+CROSS JOIN edge ON child = id CROSS JOIN family ON family.node = parent
+WHERE alone AND NOT selected AND id IN deletable AND root != id
+AND root NOT IN (SELECT root FROM postponed)
 """
 _POSTPONE = """
 WITH RECURSIVE waiting (id) AS (
@@ -81,7 +90,7 @@ class Schedule(RowGraph):
     CREATE INDEX family_root ON family (root);
     -- The family of the root can be deleted only with the one it needs, or after it.
     CREATE TABLE dependency (
-        root INT, needs INT, PRIMARY KEY (root, needs)
+        root INT, needs INT, is_ancestor INT, PRIMARY KEY (root, needs)
     ) WITHOUT ROWID;
     CREATE INDEX dependency_up ON dependency (needs);
     -- The run has given up on these roots.
@@ -102,22 +111,40 @@ class Schedule(RowGraph):
         self._db.execute("INSERT INTO scheduled SELECT node FROM deletable")
 
     def units(self) -> Iterator[Unit]:
-        """Yield each unit after those that it needs."""
+        """Return each unit after those that it needs."""
         for statement in "DELETE FROM family", "DELETE FROM dependency":
             self._db.execute(statement)
-        self._work(_FIND_FAMILIES, _FIND_DEPENDENCIES)
+        self._work(_FIND_FAMILIES, _FIND_DEPENDENCIES, _TIE_TO_ANCESTORS)
         starts = self._db.execute(
             "SELECT id FROM deletable JOIN node ON id = node WHERE alone AND selected"
         )
+        return self._units_from(root for (root,) in starts)
+
+    def split(self, unit: Unit) -> Iterator[Unit] | None:
+        """Return a unit as several, with the descendants outside the filter first.
+
+        :param unit: All that it needs must be deleted or postponed.
+        :returns: None if it has no such descendants.
+        """
+        untie = f"DELETE FROM dependency WHERE root IN {_IDS} AND is_ancestor"
+        if not self._db.execute(untie, [json.dumps(unit.roots)]).rowcount:
+            return None
+        return self._units_from(unit.roots)
+
+    def _units_from(self, starts: Iterable[int]) -> Iterator[Unit]:
         for roots in ordering.dependencies_first(
-            (root for (root,) in starts), self._next_dependency, self._last_id()
+            starts, self._next_dependency, self._last_id()
         ):
             if not self.is_postponed(roots):
                 yield self._unit(roots)
 
     def _next_dependency(self, root: int, after: int) -> int | None:
-        query = "SELECT min(needs) FROM dependency WHERE root = ? AND needs > ?"
-        return self._value(query, root, after)
+        return self._value(
+            "SELECT min(needs) FROM dependency"
+            " WHERE root = ? AND needs > ? AND needs NOT IN deleted",
+            root,
+            after,
+        )
 
     def _unit(self, roots: list[int]) -> Unit:
         size = 0

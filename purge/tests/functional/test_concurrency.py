@@ -4,6 +4,7 @@ import tempfile
 
 import sqlalchemy as sa
 
+from purge.db.connection.session import Session
 from purge.db.engine import fast_path
 from purge.db.engine.transaction import Committer
 from purge.profiles import holds, part
@@ -31,8 +32,6 @@ class Racing(SketchTestCase):
     def purge(self, **options):
         return super().purge(profile=self.profile, **options)
 
-
-class TestRaces(Racing):
     def between_read_and_delete(self, action):
         commit, actions = Committer.commit, [action]
 
@@ -43,6 +42,8 @@ class TestRaces(Racing):
 
         self.patch(Committer, "commit", late_commit)
 
+
+class TestRaces(Racing):
     def test_a_revived_row_stays_with_its_parts(self):
         self.between_read_and_delete(lambda: self.update("volumes", 2, deleted=0))
 
@@ -90,6 +91,42 @@ class TestRaces(Racing):
 
         self.assertEqual(7, self.purge().total)
         self.assertLeft(volumes=[], extra=[])
+
+
+class TestDescendantsOutsideTheFilter(Racing):
+    def setUp(self):
+        super().setUp()
+        self.add("snapshots", *range(1, 7), age=OLD, volume_id=lambda n: (n + 1) // 2)
+
+    def purge(self, **options):
+        return super().purge(tables=["volumes"], batch_size=1, **options)
+
+    def test_they_stay_with_an_ancestor_that_is_revived(self):
+        self.between_read_and_delete(lambda: self.update("volumes", 2, deleted=0))
+
+        self.assertTrue(self.purge().complete)
+        self.assertLeft(volumes=[2], extra=[2], snapshots=[3, 4])
+
+    def test_they_stay_with_an_ancestor_that_comes_to_be_held(self):
+        self.between_read_and_delete(lambda: self.add("backups", 1, volume_id=2))
+
+        self.assertEqual({"backups": 1}, self.purge().tables["volumes"].held_by)
+        self.assertLeft(volumes=[2], extra=[2], snapshots=[3, 4])
+
+    def test_one_that_is_revived_keeps_the_others(self):
+        self.between_read_and_delete(lambda: self.update("snapshots", 4, deleted=0))
+
+        self.assertTrue(self.purge().complete)
+        self.assertLeft(volumes=[2], extra=[2], snapshots=[3, 4])
+
+    def test_they_go_first_if_they_pass_the_transaction_limit(self):
+        report = self.purge(max_transaction_rows=2)
+
+        self.assertEqual((12, 9), (report.total, report.transactions))
+
+    def test_they_go_first_if_they_pass_the_row_limit(self):
+        self.assertEqual(1, self.purge(max_rows=1).total)
+        self.assertLeft(volumes=[1, 2, 3], snapshots=[2, 3, 4, 5, 6])
 
 
 class TestLocks(Racing):
@@ -239,24 +276,46 @@ class TestTwoPaths(SketchTestCase):
 class TestLostCommit(SketchTestCase):
     backends = ("mysql", "postgresql")
 
-    def test_rows_without_a_key_are_counted(self):
+    def setUp(self):
+        super().setUp()
         if not self.engine.url.host or "unix_socket" in self.engine.url.query:
             self.skipTest("the relay needs a server that is reached by TCP")
         self.table("notes", key=())
         self.add("notes", 1, 2, 3, age=OLD)
         self.add("notes", 4)
-        # The whole table is then deleted as one range, before any count.
-        self.patch(fast_path, "_CROWDED", 0)
+
+    def purge_through_a_cut(self, how, **options):
         relay = self.enterContext(Relay(self.url))
         engine = sa.create_engine(relay.url, poolclass=sa.NullPool)
 
         @sa.event.listens_for(engine, "after_cursor_execute")
         def cut_the_commit(connection, cursor, statement, *rest):
             if "DELETE FROM notes" in statement and not relay.cuts:
-                relay.cut_next("unanswered")
+                relay.cut_next(how)
 
+        report = self.purge(engine=engine, **options)
+        self.assertEqual(1, relay.cuts)
+        return report
+
+    def test_rows_without_a_key_are_counted(self):
+        # The whole table is then deleted as one range, before any count.
+        self.patch(fast_path, "_CROWDED", 0)
         folder = self.enterContext(tempfile.TemporaryDirectory())
-        report = self.purge(engine=engine, export=folder)
 
-        self.assertEqual((1, 3), (relay.cuts, report.total))
+        self.assertEqual(3, self.purge_through_a_cut("unanswered", export=folder).total)
         self.assertEqual(1, len(self.rows("notes")))
+
+    def test_rows_without_a_key_that_are_revived_after_the_rollback(self):
+        asking = Session._committed
+
+        def revive_and_ask(*given):
+            self.execute(self.metadata.tables["notes"].update().values(deleted=0))
+            return asking(*given)
+
+        self.patch(Session, "_committed", revive_and_ask)
+
+        report = self.purge_through_a_cut("never")
+
+        self.assertEqual(4, len(self.rows("notes")))
+        # A known limit: MySQL keeps no record of a transaction's outcome.
+        self.assertEqual({"postgresql": 0, "mysql": 3}[self.backend], report.total)

@@ -67,6 +67,17 @@ class TestSolver(testtools.TestCase):
 
         self.assertEqual(["D", "BCe", "A"], self.units())
 
+    def test_an_unselected_row_is_in_its_ancestors_unit_until_that_is_split(self):
+        self.solve("AD", "BA", "CB", "DC", "eB", unselected="BC")
+        self.assertEqual(["D", "ABCe"], self.units())
+        plain, tied = self.graph.units()
+        self.graph.mark_deleted(self.graph.members(plain.roots))
+
+        pieces = [self.graph.members(it.roots) for it in self.graph.split(tied)]
+
+        self.assertEqual(["C", "Be", "A"], [*map(self.names, pieces)])
+        self.assertIsNone(self.graph.split(plain))
+
     def test_a_unit_that_is_postponed_takes_along_those_that_need_it(self):
         self.solve("ABCD", "BA", "CB")
         roots = {
