@@ -78,9 +78,7 @@ _ON_A_SERVER = [
     Scenario("select-delete-revived", _revive, through=_select_delete),
     Scenario("select-delete-referred-to", _refer, through=_select_delete),
     Scenario("select-delete-cut", _cut_commit, through=_select_delete),
-    Scenario(
-        "select-delete-late-commit", _cut_late, ["export"], _select_delete, "miscounted"
-    ),
+    Scenario("select-delete-late-commit", _cut_late, ["export"], _select_delete),
     Scenario("select-dry-run", partial(outages.DryRun, "SELECT")),
 ]
 

@@ -153,17 +153,21 @@ class Session:
     def _committed(
         self, took_effect: Callable[[sa.Connection, T], bool], result: T, id_: object
     ) -> bool:
-        def ask() -> bool:
+        def ask() -> bool | None:
             with self._transaction(write=True, may_cancel=False) as connection:
-                if not took_effect(connection, result):
-                    return False
-                # Another connection may have deleted or changed the same rows since.
-                return not self._dialect.was_rolled_back(connection, id_)
+                by_rows = took_effect(connection, result)
+                return self._dialect.was_committed(connection, id_, by_rows=by_rows)
 
         self.is_in_doubt = True
-        answer = self._persevere(ask)
-        self.is_in_doubt = False
-        return answer
+        for seconds in _waits():
+            if (answer := self._persevere(ask)) is not None:
+                self.is_in_doubt = False
+                return answer
+            self.wait(seconds)
+        raise DatabaseError(
+            "a COMMIT got no answer, and the server still has its transaction open;"
+            " run again once that has ended"
+        )
 
     def _persevere(self, attempt: Callable[[], T]) -> T:
         waits = _waits()

@@ -133,12 +133,18 @@ class Dialect(abc.ABC):
         """Run the first statements of a transaction."""
 
     def transaction_id(self, connection: sa.Connection) -> object:
-        """Return what names the open write transaction to ``was_rolled_back``."""
+        """Return what names the open write transaction to ``was_committed``."""
         return None
 
-    def was_rolled_back(self, connection: sa.Connection, transaction: object) -> bool:
-        """Tell whether the server has a record that it rolled a transaction back."""
-        return False
+    def was_committed(
+        self, connection: sa.Connection, transaction: object, *, by_rows: bool
+    ) -> bool | None:
+        """Tell whether a transaction was committed, or None if it has yet to end.
+
+        :param by_rows: What its rows have just shown. That misleads if another
+            connection has deleted or changed them since.
+        """
+        return by_rows
 
     def rest_after(self, seconds: float) -> float:
         """Return how long to leave the database alone after a write of this length."""

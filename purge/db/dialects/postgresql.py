@@ -53,7 +53,11 @@ _SETTINGS = {
 
 # On another server, the id of a transaction may name an unrelated one.
 _SERVER = "CAST(extract(epoch FROM pg_postmaster_start_time()) AS text)"
-_STATUS = sa.text(f"SELECT txid_status(:id) WHERE {_SERVER} = :server")
+_STATUS = sa.text(
+    "SELECT CASE WHEN txid_visible_in_snapshot(:id, txid_current_snapshot())"
+    " THEN txid_status(:id) ELSE 'in progress' END"
+    f" WHERE {_SERVER} = :server AND :id < txid_current()"
+)
 
 _SET_UP = sa.text(
     "SELECT pg_backend_pid(), CAST(extract(epoch FROM now()) AS text),"
@@ -182,10 +186,13 @@ class PostgreSQL(Dialect):
     def transaction_id(self, connection: sa.Connection) -> object:
         return connection.info[_TRANSACTION][2:4]
 
-    def was_rolled_back(self, connection: sa.Connection, transaction: Any) -> bool:
+    def was_committed(
+        self, connection: sa.Connection, transaction: Any, *, by_rows: bool
+    ) -> bool | None:
         server, id_ = transaction
         status = connection.scalar(_STATUS, {"server": server, "id": id_})
-        return bool(status == "aborted")
+        # "committed" proves nothing, since an id can be given out again after a crash.
+        return None if status == "in progress" else by_rows and status != "aborted"
 
     def classify(self, error: BaseException) -> Fault:
         code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
