@@ -14,7 +14,7 @@ from typing_extensions import Self
 from purge.db.connection.session import Session
 from purge.db.dialects.base import Dialect, Query, Values
 from purge.db.engine import projects
-from purge.db.engine.keeping import Keeping, Reason
+from purge.db.engine.keeping import Ids, Keeping, Reason
 from purge.db.engine.plan import Plan
 from purge.db.sql.rows import TableRef
 from purge.profiles.definition import KeepRule
@@ -178,9 +178,9 @@ class Conditions:
         return sa.or_(sa.false(), *self._protections(None, rows))
 
     def has_deep_keeper(
-        self, connection: sa.Connection, table: str, ids: Sequence[Values], alone: bool
+        self, connection: sa.Connection, table: str, ids: Sequence[Values], family: Ids
     ) -> bool:
-        return self._keeping.has_deep_keeper(connection, table, ids, alone)
+        return self._keeping.has_deep_keeper(connection, table, ids, family)
 
     def kept_for(self, rule: KeepRule, rows: TableRef) -> Query:
         """Select the names that a KEEP_WHILE rule gives for the rows that it keeps."""

@@ -9,7 +9,7 @@ links of its own rows again.
 import collections
 import datetime
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -26,6 +26,9 @@ from purge.profiles.definition import ExpiryRule, KeepRule
 from purge.schema import ordering
 from purge.schema.graph import Link
 from purge.schema.predicates import Condition, Expression, matches, truth, unless
+
+#: The identities of some rows, by table.
+Ids = Mapping[str, Collection[Values]]
 
 
 class Reason(NamedTuple):
@@ -232,16 +235,40 @@ class Keeping:
                 self._deep_parts += self._read_deep_parts(session, rule, links, deep)
 
     def has_deep_keeper(
-        self, connection: sa.Connection, table: str, ids: Sequence[Values], alone: bool
+        self, connection: sa.Connection, table: str, ids: Sequence[Values], family: Ids
     ) -> bool:
         """Tell whether a row, at any height above some rows, keeps one of them now.
 
-        :param alone: Whether they are deleted on their own account, and not as parts.
+        :param family: The rows that they are deleted with, if they are parts. A rule
+            that yields to an owner keeps nothing through these.
         """
         if table not in self._deep_tables or self._plan.selection.archived:
             return False
         rows = self.table(table)
-        rules = [r for r in self._rules_for(rows) if alone or not r.yields_to_owner]
+        rules = self._rules_for(rows)
+        yielding = [rule for rule in rules if family and rule.yields_to_owner]
+        firm = [rule for rule in rules if rule not in yielding]
+        return any(
+            self._finds_keeper(connection, rows, ids, some, passed_over)
+            for some, passed_over in ((firm, {}), (yielding, family))
+            if some
+        )
+
+    def _finds_keeper(
+        self,
+        connection: sa.Connection,
+        rows: TableRef,
+        ids: Sequence[Values],
+        rules: list[KeepRule],
+        passed_over: Ids,
+    ) -> bool:
+        def finders(owners: TableRef, named: Condition) -> Iterable[Condition]:
+            if not (known := passed_over.get(owners.name)):
+                return [named]
+            query = sa.select(*owners.exact(owners.identity)).where(named)
+            found = map(tuple, connection.execute(query))
+            return owners.with_ids([id_ for id_ in found if id_ not in known])
+
         waiting = [(rows, found) for found in rows.with_ids(ids)]
         seen: dict[Link, set[Values]] = collections.defaultdict(set)
         while waiting:
@@ -255,9 +282,10 @@ class Keeping:
                 keepers = sa.select(sa.true()).select_from(owners.sql).limit(1)
                 keepers = keepers.where(sa.or_(sa.false(), *kept))
                 for named in owners.referred(link, list(fresh)):
-                    if kept and connection.scalar(keepers.where(named)):
-                        return True
-                    waiting.append((owners, named))
+                    for some in finders(owners, named):
+                        if kept and connection.scalar(keepers.where(some)):
+                            return True
+                        waiting.append((owners, some))
         return False
 
     def _read_deep_parts(

@@ -160,7 +160,9 @@ class OrderedDelete:
         """Delete nodes, if they and these owners are still as they were collected."""
 
         def work(transaction: DeleteTransaction) -> None:
-            self._lock(transaction, owners)
+            for table, rows in self._lock(transaction, owners).items():
+                identity_of = self._snapshot(table).identity_of
+                transaction.owners[table] = list(map(identity_of, rows))
             for table, rows in self._lock(transaction, nodes).items():
                 transaction.add_locked(
                     table, map(self._snapshot(table).key_columns_of, rows)

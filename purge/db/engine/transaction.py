@@ -29,6 +29,7 @@ from purge.db.engine import reparent, shared_rows
 from purge.db.engine.batching import BatchLimiter, Control, Stopped
 from purge.db.engine.conditions import Conditions, Scope
 from purge.db.engine.hooks import DeleteHook
+from purge.db.engine.keeping import Ids
 from purge.db.sql.rows import RowSet, TableRef
 from purge.db.sql.scan import KeyRange
 from purge.report import Report, TableReport
@@ -187,6 +188,8 @@ class DeleteTransaction:
         self._without_referrers: set[Link] = set()
         #: For each shared link, the values by which the deleted rows referred.
         self._released: dict[Link, set[Values]] = collections.defaultdict(set)
+        #: The owners of its parts that a later transaction is to delete.
+        self.owners: dict[str, list[Values]] = {}
         #: How many more rows it may change, if nothing has counted them beforehand.
         self.row_limit: int | None = None
 
@@ -239,12 +242,12 @@ class DeleteTransaction:
 
     def announce(self, table: str, ids: Sequence[Values]) -> None:
         """Tell the hooks of locked rows that are deleted on their own account."""
-        self._require_unkept(table, ids, alone=True)
+        self._require_unkept(table, ids, family={})
         for hook in self._hooks.values():
             hook.after_lock(table, ids)
 
-    def _require_unkept(self, table: str, ids: Sequence[Values], alone: bool) -> None:
-        if self._scope.conditions.has_deep_keeper(self.connection, table, ids, alone):
+    def _require_unkept(self, table: str, ids: Sequence[Values], family: Ids) -> None:
+        if self._scope.conditions.has_deep_keeper(self.connection, table, ids, family):
             raise Conflict("a row has come to be a part of a kept row")
 
     def add_locked(self, table: str, rows: Iterable[Values]) -> list[Values]:
@@ -313,8 +316,12 @@ class DeleteTransaction:
 
     def finish(self) -> "Outcome":
         """Delete the locked rows and their parts, children first. COMMIT comes next."""
+        family = {
+            table: {*self._locked.get(table, ()), *self.owners.get(table, ())}
+            for table in (*self._locked, *self.owners)
+        }
         for table, locked in self._locked.items():
-            self._require_unkept(table, list(locked), alone=False)
+            self._require_unkept(table, list(locked), family)
         for group in self._plan.groups:
             for where, by in self._by_parent_key.get(group[0], ()):
                 self._delete_by_parent_key(self._scope.table(group[0]), where, by)

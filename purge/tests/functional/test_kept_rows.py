@@ -221,6 +221,50 @@ class TestCyclesOfParts(RulesTestCase):
         self.assertFalse(report.complete)
 
 
+class TestCyclesUnderARuleThatYields(RulesTestCase):
+    """A note is needed while a live reader has its topic, unless its owner goes."""
+
+    def setUp(self):
+        super().setUp()
+        self.table("first")
+        self.table("readers", "topic")
+        self.table("books")
+        self.table("notes", "topic", "parent_id", "book_id")
+        joins = (Join("readers", ("topic", "topic"), live=True),)
+        self.profile = profile(
+            *("first", "notes", "books"),
+            links=[
+                part("notes.parent_id", "notes.id"),
+                part("notes.book_id", "books.id"),
+            ],
+            keep_rules=(KeepRule("notes", joins, "it is read", "wait"),),
+        )
+        self.add("first", 1, age=OLD)
+        self.add("books", 1, age=OLD)
+
+    def test_a_part_stays_if_its_other_owner_becomes_kept_during_the_run(self):
+        self.add("readers", 1)
+        self.add("notes", 1, age=RECENT, topic=7)
+        self.add("notes", 2, 3, parent_id=lambda id_: id_ - 1)
+        self.add("notes", 4, age=OLD, parent_id=3, book_id=1)
+
+        self.purge(
+            profile=self.profile,
+            on_progress=lambda _: self.update("readers", 1, topic=7),
+        )
+
+        self.assertLeft(first=[], books=[1], notes=[1, 2, 3, 4])
+
+    def test_needed_parts_go_with_their_owner_even_in_steps(self):
+        self.add("readers", 1, topic=7)
+        self.add("notes", 1, age=OLD, topic=7, book_id=1)
+        self.add("notes", *range(2, 9), age=OLD, parent_id=lambda id_: id_ - 1)
+
+        report = self.purge(profile=self.profile, batch_size=2, max_transaction_rows=2)
+
+        self.assertEqual((10, True), (report.total, report.complete))
+
+
 class TestSlips(RulesTestCase):
     backends = ("sqlite",)
 
