@@ -57,8 +57,8 @@ def markdown(results: Sequence[Result], run: str) -> str:
         f"The writer committed {writes.total():,} writes: {kinds or 'none'}.",
         f"The services were: {', '.join(services) or 'none'}.",
         "",
-        "| | Trials | Failed | Met a limit | Faults fired | Writes | Rows deleted |",
-        "|---|--:|--:|--:|--:|--:|--:|",
+        "| | Trials | Failed | Met a limit | Faults fired | Rows deleted |",
+        "|---|--:|--:|--:|--:|--:|",
         _line("**All**", results),
     ]
     for field in "backend", "command", "fault", "kind_of_schema":
@@ -84,7 +84,6 @@ def _line(heading: str, results: Sequence[Result]) -> str:
         sum(bool(result.violations) for result in results),
         sum(bool(result.limits) for result in results),
         sum(result.fired for result in results),
-        sum(result.writes.total() for result in results),
         sum(result.removed for result in results),
     )
     return f"| {heading} | {' | '.join(f'{figure:,}' for figure in figures)} |"

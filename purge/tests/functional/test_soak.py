@@ -96,7 +96,7 @@ class TestTheCommand(testtools.TestCase):
 
         write_into_manual(results.markdown(found, "A run"), page)
 
-        self.assertIn("| Fault: cut | 2 | 1 | 1 | 1 | 0 | 7 |", page.read_text())
+        self.assertIn("| Fault: cut | 2 | 1 | 1 | 1 | 7 |", page.read_text())
         self.assertIn("| A limit | 1 | 7 |", page.read_text())
         self.assertIn("These seeds failed: 8.", page.read_text())
         self.assertIn("--first-seed 8 --trials 1", found[1].failure(in_full=False))
