@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 
-from purge.profiles.definition import VERSION_TABLES
+from purge.profiles.definition import VERSION_TABLES, Kind
 from purge.schema import ordering
 from purge.schema.graph import Graph, Link
 from purge.schema.policy import ARCHIVE_DATES, TablePolicy
@@ -54,11 +54,18 @@ def policy_of(graph: Graph, name: str, shadow: Table) -> TablePolicy:
 
 
 def part_links(graph: Graph) -> list[Link]:
-    """Return the links from archived parts to their archived owners."""
+    """Return the links from archived parts to their archived owners.
+
+    One that only holds in the live tables only holds here too.
+    """
     shadows = shadows_of(graph)
     return [
         dataclasses.replace(
-            link, child=child.name, parent=parent.name, foreign_key=None
+            link,
+            child=child.name,
+            parent=parent.name,
+            foreign_key=None,
+            kind=Kind.HOLDS if link in graph.demoted else link.kind,
         )
         for link in graph.declared_parts
         if (child := shadows.get(link.child)) and (parent := shadows.get(link.parent))

@@ -13,7 +13,7 @@ A kept row keeps its archived parts, even from a live table, and holds its owner
 import enum
 import functools
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -29,6 +29,7 @@ from purge.db.sql import keys, scan, tempstore
 from purge.db.sql.rows import TableRef
 from purge.report import Report, TableReport
 from purge.schema import ordering
+from purge.schema.graph import Link
 from purge.schema.predicates import Expression, truth, unless
 from purge.schema.tables import Columns
 
@@ -87,7 +88,9 @@ class _Verdict(NamedTuple):
 
     #: The number of the columns by which an owner that stays holds it, if one does.
     holder: int | None
-    #: Whether this run has deleted an owner of it.
+    #: Whether it names an owner by a link that does more than hold.
+    is_part: bool
+    #: Whether this run has deleted such an owner of it.
     orphaned: bool
     #: Whether it names an owner whose fate is not known.
     in_doubt: bool
@@ -103,6 +106,8 @@ class _OwnerStore(tempstore.TempStore):
     CREATE TABLE needed (target INT, key TEXT, tbl TEXT, PRIMARY KEY (target, key));
     """
     deferred_rows = _needed_rows = 0
+    #: The numbers of the columns to which links refer that only hold.
+    only_holding: Collection[int] = ()
 
     def mark(self, rows: Iterable[_Row], fate: _Fate) -> int:
         """Record what became of rows, for their parts. Return how many keys changed."""
@@ -139,11 +144,14 @@ class _OwnerStore(tempstore.TempStore):
     def verdict(self, owners: Sequence[_Key]) -> _Verdict:
         query = "SELECT max(fate) FROM owner WHERE target = ? AND key = ?"
         fates = [self._db.execute(query, key).fetchone()[0] for key in owners]
-        pairs = zip(owners, fates, strict=True)
+        pairs = [*zip(owners, fates, strict=True)]
         stay = _Fate.STAYING, _Fate.KEPT
         holder = next((key[0] for key, fate in pairs if fate in stay), None)
         in_doubt = holder is None and any(fate != _Fate.DELETED for fate in fates)
-        return _Verdict(holder, _Fate.DELETED in fates, in_doubt, _Fate.KEPT in fates)
+        owning = [fate for key, fate in pairs if key[0] not in self.only_holding]
+        return _Verdict(
+            holder, bool(owning), _Fate.DELETED in owning, in_doubt, _Fate.KEPT in fates
+        )
 
     def defer(self, table: str, rows: list[_Row]) -> None:
         self.mark(rows, _Fate.DEFERRED)
@@ -177,7 +185,10 @@ class _ShadowPurge:
         self._links = links = run.scope.plan.links
         self._store = store
         #: Each table and columns to which parts refer. The store knows them by number.
-        self._targets = list(dict.fromkeys((k.parent, k.parent_columns) for k in links))
+        self._targets = list(dict.fromkeys(map(_target, links)))
+        store.only_holding = {
+            self._targets.index(_target(link)) for link in links if not link.is_part
+        }
         self._cyclic = {link.child for link in links if self._plan.is_cyclic(link)}
         #: About how many rows it takes to read the owners again.
         self._owners_kept = 0
@@ -281,13 +292,10 @@ class _ShadowPurge:
     def _read(self, name: str, *, every_row: bool = False) -> Iterator[list[_Row]]:
         """Yield pages of a table's expired and undated rows, or of all its owners."""
         rows, links = self._scope.table(name), self._plan.links_from(name)
-        owners = [
-            (self._targets.index((link.parent, link.parent_columns)), link.columns)
-            for link in links
-        ]
+        owners = [(self._targets.index(_target(k)), k.columns) for k in links]
         own = [
             (number, columns)
-            for number, (table, columns) in enumerate(self._targets)
+            for number, (table, columns, _) in enumerate(self._targets)
             if table == name
         ]
         naming = [column for link in links for column in rows.reference(link)]
@@ -342,9 +350,8 @@ class _ShadowPurge:
             return False
         if row.state == _State.EXPIRED or verdict.orphaned:
             return True
-        # A table without dates has only parts, whose owner an earlier run deleted.
-        is_part = any(link.child == name for link in self._links)
-        return is_part and not self._plan.policies[name].dates
+        # An earlier run has deleted the owner, and the part has no date of its own.
+        return verdict.is_part and not self._plan.policies[name].dates
 
     def _purge_rows(
         self, name: str, rows: list[_Row], verdict_of: Callable[..., _Verdict]
@@ -440,6 +447,10 @@ class _ShadowPurge:
             for found in table.with_ids([row.identity for row in rows]):
                 if connection.scalar(query.where(found).limit(1)):
                     raise Conflict(f"a row of {table.name} has an owner again")
+
+
+def _target(link: Link) -> tuple[str, Columns, bool]:
+    return link.parent, link.parent_columns, link.is_part
 
 
 def _count_held(table: TableReport, holder: str) -> None:

@@ -8,8 +8,8 @@ import sqlalchemy as sa
 from purge import exception
 from purge.db import api
 from purge.db.archive import purging
-from purge.profiles.definition import part
-from purge.tests.support import keeping
+from purge.profiles.definition import holds, part
+from purge.tests.support import build, keeping, rules, sketch
 from purge.tests.support.keeping import OLD, RECENT, figures
 
 SHADOW = "shadow_"
@@ -225,3 +225,37 @@ class TestShadowPurge(keeping.KeepingTestCase):
         report = self.command_json("purge-shadow", 30, "--max-rows", 5)
         self.assertEqual(1, report["tables"]["shadow_events"]["purged"])
         self.assert_families([], SHADOW)
+
+
+class TestRowsWithoutDates(rules.RulesTestCase):
+    """A comment is of a post or of a video, and has no date to show its age."""
+
+    def setUp(self):
+        super().setUp()
+        self.table("posts")
+        self.table("videos")
+        self.table("comments", build.text("type"), "owner_id", flag=None)
+        self.add_shadows("posts", "videos", "comments")
+        self.add("shadow_posts", 1, age=sketch.OLD)
+        self.add("shadow_videos", 1, age=sketch.RECENT)
+        self.add("shadow_comments", 1, type="Post", owner_id=1)
+        self.add("shadow_comments", 2, 3, type="Video", owner_id=lambda n: n - 1)
+        self.add("shadow_comments", 4, type="Post", owner_id=None)
+
+    def purge(self, *links):
+        self.profile = sketch.profile("comments", "posts", "videos", links=links)
+        return self.run_after_dry_run(api.purge_shadow_rows, 30)
+
+    def test_a_part_link_that_only_holds_takes_none_of_them(self):
+        report = self.purge(
+            part("comments.owner_id", "posts.id"),
+            holds("comments.owner_id", "videos.id"),
+        )
+
+        self.assertLeft(shadow_posts=[], shadow_comments=[1, 2, 3, 4])
+        self.assertEqual({"shadow_comments": 4}, figures(report, "undated"))
+
+    def test_one_that_names_no_owner_stays(self):
+        self.purge(part("comments.owner_id", "posts.id", where={"type": ["Post"]}))
+
+        self.assertLeft(shadow_posts=[], shadow_comments=[2, 3, 4])

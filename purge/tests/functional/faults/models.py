@@ -107,7 +107,7 @@ class Archived:
         self._parts = _parts(model)
         owned = {part for _, part in self._parts}
         shadowed = [k for k in graph.links if {k.child, k.parent} <= rows.keys()]
-        part_tables = {link.child for link in shadowed if link.is_part}
+        part_links = [link for link in shadowed if link.is_part]
         self._expired, undated = set(), set()
         for id_, row in self.rows.items():
             policy = graph.policies[id_.table]
@@ -115,7 +115,8 @@ class Archived:
             if date := first_date(policy, names, row):
                 self._expired |= {id_} if date <= cutoff else set()
             elif id_ in owned or (
-                id_.table in part_tables and row.keys().isdisjoint(names)
+                row.keys().isdisjoint(names)
+                and any(names_a_row(k, row) for k in part_links if k.child == id_.table)
             ):
                 undated.add(id_)
         #: The rows that may be deleted. An undated part stays if an earlier run took
