@@ -263,7 +263,7 @@ def _add_keep_rules(rng, case, tables):
     if rng.random() < 0.4 and tables[0].name not in parts:
         join = Join(tables[0].name, ("colour", "colour"), live=True)
         rule = dataclasses.replace(rule, joins=(join,))
-    elif rng.random() < 0.3:
+    elif rng.random() < 0.3 and "deleted_at" in case.metadata.tables[name].c:
         rule = dataclasses.replace(rule, while_recent=("deleted_at",))
     _declare(case, keep_rules=[rule])
 

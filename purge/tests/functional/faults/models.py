@@ -84,12 +84,14 @@ class Orphans(Model):
         return reached if unheld == reached else self.largest_removal(selected, unheld)
 
 
-def _parts(model):
+def _parts(model, demoted=()):
+    """Return each owner with each of its parts, also by some links that only hold."""
+    declared = {(k.child, k.columns, k.parent) for k in demoted if k.is_part}
     return [
         (owner, part)
         for part, parents in model.parents.items()
         for link, owner in parents
-        if link.is_part
+        if link.is_part or (link.child, link.columns, link.parent) in declared
     ]
 
 
@@ -104,8 +106,8 @@ class Archived:
         self.reading, self._cutoff = collections.defaultdict(list, rows), cutoff
         model = Model(self._graph, self.reading, cutoff)
         self.rows = model.rows
-        self._parts = _parts(model)
-        owned = {part for _, part in self._parts}
+        self._parts = _parts(model, graph.demoted)
+        owned = {part for _, part in _parts(model)}
         shadowed = [k for k in graph.links if {k.child, k.parent} <= rows.keys()]
         part_links = [link for link in shadowed if link.is_part]
         self._expired, undated = set(), set()
@@ -127,7 +129,7 @@ class Archived:
         """Return the rows that must be deleted, beside these live rows."""
         both = {name: self.reading[name] + live[name] for name in live}
         model = Model(self._graph, both, self._cutoff)
-        upward = [(part, owner) for owner, part in _parts(model)]
+        upward = [(part, owner) for owner, part in _parts(model, self._graph.demoted)]
         staying = ordering.reachable(model.kept & self.rows.keys(), upward)
         return self._with_their_owners(self._expired - staying)
 
