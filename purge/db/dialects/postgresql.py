@@ -298,7 +298,7 @@ def _search_path(connection: sa.Connection) -> tuple[str, list[str]]:
     options = " ".join(connection.engine.url.normalized_query.get("options", ()))
     for escaped in _PATH_OPTION.findall(options)[-1:]:
         asked = re.sub(r"\\(.)", r"\1", escaped)
-        connection.execute(_SET_UP, {"path": asked})
+        connection.execute(_SET_UP, {"path": asked, "write": False})
         if connection.execute(_SEARCH_PATH).one()[1] != schemas:
             raise InvalidInput(
                 f"the schema {asked} did not take effect: the search path is {path},"
