@@ -16,7 +16,7 @@ import venv
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 REQUIREMENTS = ["--editable", ".[postgresql,service,testing]", "pytest", "stestr"]
-# Twice the cores, since tests spend about half their time waiting for locks and servers.
+# Twice the cores, since tests spend much of their time waiting for locks and servers.
 _WORKERS = min(8, 2 * (os.cpu_count() or 1))
 
 # Prints the outcomes that stestr has recorded. It runs where subunit is installed.

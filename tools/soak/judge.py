@@ -8,7 +8,9 @@ may have done.
 import collections
 import math
 from collections.abc import Callable, Iterable
+from unittest import mock
 
+from purge import clock
 from purge.schema.graph import Graph
 from purge.testing import snapshots
 from purge.testing.model import Model, Row, RowId, Rows
@@ -54,6 +56,7 @@ class Judge:
         self.start_run()
 
     def start_run(self) -> None:
+        self._began = clock.now()
         self._unwritten = self._counts(self.model.rows)
         self._always_due = self._counts(self.model.gone)
         self._once_due = self._counts(self.model.gone)
@@ -65,6 +68,10 @@ class Judge:
         self._move_on(rows)
         self._unwritten &= self._counts(self.model.rows)
         self._always_due &= self._counts(self.model.gone)
+        # To the run, a date since it began may lie ahead. Such a row is live, and a
+        # rule may keep others for it.
+        with mock.patch.object(clock, "now", return_value=self._began):
+            self._always_due &= self._counts(self._model_of(rows).gone)
         self._once_due |= self._counts(self.model.gone)
         return self._among(self.model.rows.keys() - self.model.gone, was_due)
 
