@@ -218,4 +218,4 @@ def _is_unfinished(file: BinaryIO, length: int) -> bool:
         return False
     # A whole member ends with the size of its text, which a flipped bit changes little.
     file.seek(max(0, file.seek(0, os.SEEK_END) - 4))
-    return not abs(int.from_bytes(file.read(), "little") - size) < size / 8
+    return not size / 2 < int.from_bytes(file.read(), "little") < size * 2
