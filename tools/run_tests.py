@@ -16,8 +16,8 @@ import venv
 
 ROOT = pathlib.Path(__file__).resolve().parent.parent
 REQUIREMENTS = ["--editable", ".[postgresql,service,testing]", "pytest", "stestr"]
-# Twice the cores, since tests spend much of their time waiting for locks and servers.
-_WORKERS = min(8, 2 * (os.cpu_count() or 1))
+# One more than the cores, since tests also wait for locks and servers.
+_WORKERS = min(8, (os.cpu_count() or 1) + 1)
 
 # Prints the outcomes that stestr has recorded. It runs where subunit is installed.
 _OUTCOMES = """
