@@ -127,17 +127,17 @@ class Session:
         waits = _waits()
         contended, is_own = False, self._check is not None
         while True:
-            results: list[tuple[T, object]] = []
+            results: list[T] = []
             self.is_in_doubt = False
             try:
                 with self._transaction(write=True, may_cancel=is_own) as connection:
                     id_ = self._dialect.transaction_id(connection)
-                    results.append((work(connection), id_))
+                    results.append(work(connection))
             except faults.ERRORS as error:
                 fault = self._note(error)
                 if fault is Fault.DISCONNECTED:
-                    if results and self._committed(took_effect, *results[0]):
-                        return results[0][0]
+                    if results and self._committed(took_effect, results[0], id_):
+                        return results[0]
                 elif fault is Fault.CONTENTION and not contended:
                     contended = True
                 else:
@@ -145,7 +145,7 @@ class Session:
                 self._back_off(waits, error)
             else:
                 self._seconds_blocked = 0
-                return results[0][0]
+                return results[0]
             finally:
                 # The caller may have to read, to count what was committed.
                 self._checked_at = time.monotonic()

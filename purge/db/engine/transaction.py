@@ -316,10 +316,9 @@ class DeleteTransaction:
 
     def finish(self) -> "Outcome":
         """Delete the locked rows and their parts, children first. COMMIT comes next."""
-        family = {
-            table: {*self._locked.get(table, ()), *self.owners.get(table, ())}
-            for table in (*self._locked, *self.owners)
-        }
+        family: dict[str, Collection[Values]] = {**self._locked}
+        for table, owners in self.owners.items():
+            family[table] = {*family.get(table, ()), *owners}
         for table, locked in self._locked.items():
             self._require_unkept(table, list(locked), family)
         for group in self._plan.groups:
